@@ -94,12 +94,12 @@ fn the_age_tool_decrypts_a_backup_and_a_newer_format_is_refused() {
     let file = keys.backup(&rig);
     let plain = tool(&rig, &["age", "--decrypt", "-i", &keys.identity, &file]).stdout;
     let lines: Vec<serde_json::Value> = plain.lines().map(|line| line.parse().unwrap()).collect();
-    assert_eq!(lines[0]["tfa_backup"], 1);
+    assert_eq!(lines[0]["tfa_backup"], 2);
     assert_eq!(lines[1]["record"], "unix:alice");
 
     let newer = text(&rig.write(
         "newer",
-        plain.replace(r#""tfa_backup":1"#, r#""tfa_backup":1000"#),
+        plain.replace(r#""tfa_backup":2"#, r#""tfa_backup":1000"#),
     ));
     tool(&rig, &["age", "-r", &keys.recipient, "-o", &file, &newer]);
     keys.restore(&rig, &file, &[]).exits(3).says("format 1000");

@@ -220,8 +220,9 @@ fn a_newer_format_is_refused_untouched_by_running_and_starting_hosts() {
     let phone = running.enroll("alice");
     let mut open = running.pam("alice").begin();
     open.prompt();
-    database
-        .sql("UPDATE tfa_registry SET format = 2; ALTER TABLE tfa_record RENAME sealed TO later");
+    database.sql(
+        "UPDATE tfa_registry SET format = 1000; ALTER TABLE tfa_record RENAME sealed TO later",
+    );
     let before = contents(&database);
 
     open.answer(phone.code());
@@ -229,7 +230,7 @@ fn a_newer_format_is_refused_untouched_by_running_and_starting_hosts() {
     starting.restart();
     for host in [&running, &starting] {
         assert_eq!(host.pam("bob").answers(&[]).status, Status::AuthinfoUnavail);
-        host.tfactl(&["status"]).exits(3).says("has format 2");
+        host.tfactl(&["status"]).exits(3).says("has format 1000");
     }
     assert_eq!(contents(&database), before);
 }

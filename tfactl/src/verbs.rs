@@ -16,6 +16,7 @@ mod invite;
 mod list;
 mod log;
 mod metrics;
+mod migrate;
 mod protect;
 mod recovery;
 mod registered;
@@ -95,6 +96,7 @@ verbs! {
     Backup(backup::Args),
     Restore(restore::Args),
     Rekey(rekey::Args),
+    Migrate(migrate::Args),
 
     // For packages.
     Generate(generate::Args),

@@ -6,6 +6,7 @@ pub mod check;
 pub mod codes;
 pub mod device;
 pub mod enrolment;
+mod format;
 pub mod import;
 mod key_bytes;
 mod merge;

@@ -13,8 +13,8 @@ use tfad_api::registry::Secret;
 use zeroize::Zeroizing;
 
 use crate::account::Account;
+use crate::store::FORMAT;
 
-const FORMAT: u32 = 1;
 /// What the age tool uses: 256 MiB. Fixed, so that a fast host's backup opens on a small one.
 const WORK_FACTOR: u8 = 18;
 const MOST_WORK_FACTOR: u8 = 21;
@@ -48,7 +48,9 @@ pub enum Error {
 
 #[derive(Serialize, Deserialize)]
 pub struct Header {
-    tfa_backup: u32,
+    /// The format of the registry that was saved, so that every host of a fleet can restore it.
+    #[serde(rename = "tfa_backup")]
+    pub format: u32,
     #[serde(flatten)]
     pub source: Source,
     pub made: Timestamp,
@@ -76,8 +78,7 @@ impl Writer {
     pub fn new(
         passphrase: Option<&Secret>,
         recipients: &[String],
-        source: Source,
-        made: Timestamp,
+        header: &Header,
     ) -> Result<Self, Error> {
         let recipients: Vec<Box<dyn age::Recipient>> = match (passphrase, recipients) {
             (Some(passphrase), []) if !passphrase.expose().is_empty() => {
@@ -94,11 +95,7 @@ impl Writer {
         let encryptor =
             Encryptor::with_recipients(recipients.iter().map(AsRef::as_ref)).map_err(age)?;
         let mut writer = Self(encryptor.wrap_output(Vec::new()).map_err(age)?);
-        writer.line(&Header {
-            tfa_backup: FORMAT,
-            source,
-            made,
-        })?;
+        writer.line(header)?;
         Ok(writer)
     }
 
@@ -167,7 +164,9 @@ fn parse(plain: impl BufRead) -> Result<(Header, Vec<Entry>), Error> {
         (plain.split(b'\n')).map(|line| line.map(Zeroizing::new).map_err(|_| Error::Damaged));
     let first = lines.next().ok_or(Error::Foreign)??;
     match serde_json::from_slice(&first).map_err(|_| Error::Foreign)? {
-        Version { tfa_backup: FORMAT } => {}
+        Version {
+            tfa_backup: 1..=FORMAT,
+        } => {}
         Version { tfa_backup: 0 } => return Err(Error::Foreign),
         Version { tfa_backup } => return Err(Error::Newer(tfa_backup)),
     }

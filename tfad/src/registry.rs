@@ -1,6 +1,7 @@
 //! Accounts in and out of the store: sealed on the way in, one transaction for each change.
 
 mod fleet;
+mod format;
 mod identity;
 mod key;
 mod names;
@@ -73,6 +74,15 @@ pub enum Error {
          Run `tfactl rekey --prepare`, and copy the file that it names to each of them."
     )]
     Unprepared,
+    #[error(
+        "this change to {record} needs format {needed}, and the registry has format {stored}\n\
+         Upgrade tfa on every host that shares the registry, then run `tfactl migrate`."
+    )]
+    NeedsMigration {
+        record: String,
+        needed: u32,
+        stored: u32,
+    },
     #[error(transparent)]
     Random(#[from] random::Error),
 }
@@ -100,6 +110,8 @@ pub struct Registry {
 /// The time of a change, and the audit events that are committed with it.
 pub struct Transaction {
     pub now: Moment,
+    /// The registry's format. A change that leaves an account needing a newer one fails.
+    pub format: u32,
     events: Vec<Event>,
 }
 
@@ -254,13 +266,16 @@ impl Registry {
         }
         let last = records.get(PAGE as usize - 1);
         let next = last.map(|record| record.name.clone());
-        // No record has the empty name; this asks for the store's time.
-        let (found, _) = self.with_key(|key| self.store.read(&key.id, ""))?;
         Ok(Page {
             accounts,
             next,
-            now: self.time_of(&found),
+            now: self.time_of(&self.look()?),
         })
+    }
+
+    /// The store's time and format. No record has the empty name.
+    fn look(&self) -> Result<Found, Error> {
+        Ok(self.with_key(|key| self.store.read(&key.id, ""))?.0)
     }
 
     pub fn log(&self, query: &Log) -> Result<LogPage, Error> {
@@ -299,12 +314,14 @@ impl Registry {
         let now = self.time_of(&found);
         let mut transaction = Transaction {
             now,
+            format: found.format,
             events: Vec::new(),
         };
         let value = change(&mut accounts, &mut transaction)?;
 
         let mut records = Vec::new();
-        for ((name, account), before) in names.iter().zip(&accounts).zip(before) {
+        for ((name, account), before) in names.iter().zip(&mut accounts).zip(before) {
+            format::fit(name, account, found.format)?;
             let after = to_json(account);
             if after != before {
                 records.push(Record {

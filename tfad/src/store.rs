@@ -14,6 +14,9 @@ use tfad_api::registry::{Event, Log, LogPage, StoreStatus, Who};
 use self::postgres::Postgres;
 pub use self::sqlite::Sqlite;
 
+/// The newest format of the tables, of the records in them, and of backups.
+pub const FORMAT: u32 = 2;
+
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     /// The store is not, or no longer, sealed with the key that the operation named.
@@ -48,6 +51,8 @@ pub struct Found {
     pub sealed: Vec<Option<Vec<u8>>>,
     /// A shared store's own time, which all of its hosts go by.
     pub clock: Option<Timestamp>,
+    /// The store's format. No migration runs between an update's read and its write.
+    pub format: u32,
 }
 
 /// What a transaction writes: all of it, durably, or none.
@@ -70,8 +75,10 @@ pub type AccountNamer = Arc<dyn Fn(&Who) -> Option<String> + Send + Sync>;
 /// [`Error::OtherKey`], so that a host with the wrong key neither writes nor finds "no record".
 pub trait Store: Send + Sync {
     /// The id of the key that the records are sealed with, or `None` if there are no tables.
-    /// Migrates an older format.
     fn key_id(&self) -> Result<Option<String>>;
+
+    /// Moves the store to [`FORMAT`], all or nothing, and returns the format that it had.
+    fn migrate(&self, key_id: &str) -> Result<u32>;
 
     /// Creates the tables with these contents, unless there are tables. Returns whether it did.
     fn create(&self, key_id: &str, contents: &Writes) -> Result<bool>;

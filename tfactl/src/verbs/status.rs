@@ -1,4 +1,4 @@
-use tfad_api::registry::{DaemonStatus, Status, Verdict};
+use tfad_api::registry::{DaemonStatus, Status, StoreStatus, Verdict};
 
 use crate::context::Context;
 use crate::error::{Answer, Result};
@@ -47,6 +47,9 @@ fn describe(status: &DaemonStatus) -> String {
                 store.location, store.kind, store.format
             ),
         );
+        if let Some(step) = next_step(store) {
+            row("Next step", step);
+        }
         row(
             "Enrolled",
             format!(
@@ -103,6 +106,15 @@ fn describe(status: &DaemonStatus) -> String {
         status.version,
         problems(status)
     )
+}
+
+/// How a registry of an older format gets to the newest.
+fn next_step(store: &StoreStatus) -> Option<String> {
+    let newest = store.newest_format.filter(|&it| it > store.format)?;
+    Some(match store.kind.as_str() {
+        "sqlite" => format!("tfad moves to format {newest} by itself, once the disk allows it"),
+        _ => format!("upgrade every host, then move to format {newest}: tfactl migrate"),
+    })
 }
 
 fn configuration(status: &DaemonStatus) -> String {

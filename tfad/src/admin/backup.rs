@@ -7,20 +7,21 @@ use tfad_api::registry::{
 };
 
 use super::{Fault, Reply, Session};
-use crate::backup::{self, Writer};
+use crate::backup::{self, Header, Writer};
 use crate::clock::whole_second;
 
 pub fn backup(session: &mut Session<'_>, call: Backup) -> Reply<BackupMade> {
     let registry = &session.running()?.registry;
-    let now = whole_second(session.daemon.clock.now().wall);
-    let mut writer = Writer::new(
-        call.passphrase.as_ref(),
-        &call.recipients,
-        registry.source(),
-        now,
-    )?;
+    let entries = registry.snapshot()?;
+    let header = Header {
+        // Read after the records, in case another host migrates in between.
+        format: registry.format()?,
+        source: registry.source(),
+        made: whole_second(session.daemon.clock.now().wall),
+    };
+    let mut writer = Writer::new(call.passphrase.as_ref(), &call.recipients, &header)?;
     let mut made = BackupMade::default();
-    for entry in registry.snapshot()? {
+    for entry in entries {
         let entry = entry?;
         let devices = entry.account.devices.len() as u64;
         if entry.record.starts_with("token:") {

@@ -3,13 +3,15 @@
 use std::sync::atomic::Ordering;
 
 use tfad_api::registry::{
-    DaemonStatus, Done, Event, Explain, Explanation, FaultKind, Init, Log, LogPage, Reload, Status,
+    DaemonStatus, Done, Event, Explain, Explanation, FaultKind, Init, Log, LogPage, Migrate,
+    Migrated, Reload, Status,
 };
 
 use super::{Fault, Reply, Session};
 use crate::audit::one_line;
 use crate::daemon::{Broken, Daemon};
 use crate::login;
+use crate::store::FORMAT;
 
 pub fn status(session: &mut Session<'_>, _: Status) -> Reply<DaemonStatus> {
     let daemon = session.daemon;
@@ -95,6 +97,22 @@ pub fn init(session: &mut Session<'_>, _: Init) -> Reply<Done> {
     }
     session.daemon.record(session.event("init", None));
     Ok(Done {})
+}
+
+pub fn migrate(session: &mut Session<'_>, _: Migrate) -> Reply<Migrated> {
+    let previous_format = session.running()?.registry.migrate()?;
+    let changed = previous_format < FORMAT;
+    if changed {
+        session.daemon.record(Event {
+            detail: Some(format!("from format {previous_format} to format {FORMAT}")),
+            ..session.event("migrate", None)
+        });
+    }
+    Ok(Migrated {
+        changed,
+        previous_format,
+        format: FORMAT,
+    })
 }
 
 pub fn explain(session: &mut Session<'_>, call: Explain) -> Reply<Explanation> {

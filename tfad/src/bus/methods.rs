@@ -49,6 +49,7 @@ methods! {
     ListTokens: |_| Need::View(None) => tokens::list;
     Reload: |_| Need::Admin => daemon::reload;
     Init: |_| Need::Admin => daemon::init;
+    Migrate: |_| Need::Admin => daemon::migrate;
     Backup: |_| Need::Admin => backup::backup;
     ReadBackup: |_| Need::Admin => backup::read_backup;
     WriteBackup: |_| Need::Admin => backup::write_backup;

@@ -86,6 +86,11 @@ impl Registry {
         let nothing = Found {
             sealed: vec![None; names.len()],
             clock: None,
+            format: if unopenable.is_some() {
+                1
+            } else {
+                store::FORMAT
+            },
         };
         let ((), writes) = self.decide(&key, &names, nothing, change)?;
         if dry_run {

@@ -24,7 +24,7 @@ use self::connect::{Connection, Connector};
 use self::fault::{Fault, Outcome};
 use self::pool::{Pace, Pool};
 use self::transaction::{Access, Parameters};
-use super::{AccountNamer, Change, Found, Record, Result, Rewrite, Store, Writes};
+use super::{AccountNamer, Change, FORMAT, Found, Record, Result, Rewrite, Store, Writes};
 use crate::clock::offset_in_words;
 use crate::locks::lock;
 
@@ -67,14 +67,18 @@ impl Store for Postgres {
         self.pool.run(
             Pace::Bulk,
             async |connection| schema::header(connection).await,
-            async |connection, header| {
-                let Some(header) = header else {
-                    return Ok(None);
-                };
-                if header.format < schema::FORMAT {
-                    schema::migrate(connection, schema::MIGRATIONS).await?;
-                }
-                Ok(Some(header.key_id))
+            async |_, header| Ok(header.map(|header| header.key_id)),
+        )
+    }
+
+    /// Only an admin asks for this, because it shuts out the hosts that are not upgraded yet.
+    fn migrate(&self, key_id: &str) -> Result<u32> {
+        self.pool.run(
+            Pace::Bulk,
+            async |connection| connection.look(key_id, "SELECT", &[]).await,
+            async |connection, (_, header)| match header.format {
+                FORMAT => Ok(FORMAT),
+                _ => schema::migrate(connection, schema::MIGRATIONS).await,
             },
         )
     }
@@ -103,10 +107,11 @@ impl Store for Postgres {
                     .look(key_id, select, &[(&name, Type::TEXT)])
                     .await
             },
-            async |_, (rows, now)| {
+            async |_, (rows, header)| {
                 Ok(Found {
                     sealed: vec![rows.first().map(|row| row.try_get(0)).transpose()?],
-                    clock: Some(now),
+                    clock: Some(header.now),
+                    format: header.format,
                 })
             },
         )
@@ -124,17 +129,27 @@ impl Store for Postgres {
                         Pace::Bulk => Ok(None),
                     }
                 };
-                let (now, sealed) = join(connection.open(&access, key_id), early).await;
-                Ok((now?, sealed?))
+                let (header, sealed) = join(connection.open(&access, key_id), early).await;
+                Ok((header?, sealed?))
             },
-            async |connection, (now, sealed)| {
-                let clock = Some(now);
+            async |connection, (header, sealed)| {
+                let (clock, format) = (Some(header.now), header.format);
                 let writes = match sealed {
-                    Some(sealed) => change(Found { sealed, clock }),
+                    Some(sealed) => change(Found {
+                        sealed,
+                        clock,
+                        format,
+                    }),
                     None => {
                         let sealed = records::find(connection, names).await?;
                         connection
-                            .meanwhile(|| change(Found { sealed, clock }))
+                            .meanwhile(|| {
+                                change(Found {
+                                    sealed,
+                                    clock,
+                                    format,
+                                })
+                            })
                             .await
                     }
                 };
@@ -208,7 +223,9 @@ impl Store for Postgres {
         let (status, warnings) = self.pool.run(
             Pace::Login,
             async |connection| connection.look(key_id, select, &[]).await,
-            async |connection, (rows, _)| describe(connection, rows.first().ok_or(Fault::NoRow)?),
+            async |connection, (rows, header)| {
+                describe(connection, header.format, rows.first().ok_or(Fault::NoRow)?)
+            },
         )?;
         *lock(&self.warnings) = warnings;
         Ok(status)
@@ -219,7 +236,11 @@ impl Store for Postgres {
     }
 }
 
-fn describe(connection: &Connection, row: &Row) -> Outcome<(StoreStatus, Vec<String>)> {
+fn describe(
+    connection: &Connection,
+    format: u32,
+    row: &Row,
+) -> Outcome<(StoreStatus, Vec<String>)> {
     let count = |column: usize| row.try_get(column).map(i64::unsigned_abs);
     let ahead = Timestamp::now().duration_since(row.try_get(6)?);
     let offset = ahead.as_secs_f64().round() as i64;
@@ -248,7 +269,8 @@ fn describe(connection: &Connection, row: &Row) -> Outcome<(StoreStatus, Vec<Str
     let status = StoreStatus {
         kind: "postgresql".into(),
         location: format!("{}/{}", connection.server, row.try_get::<_, &str>(3)?),
-        format: schema::FORMAT,
+        format,
+        newest_format: Some(FORMAT),
         account_count: count(0)?,
         device_count: count(1)?,
         unassigned_token_count: count(2)?,

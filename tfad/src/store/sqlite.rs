@@ -7,13 +7,14 @@ mod schema;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
+use std::time::{Duration, Instant};
 
 use rusqlite::{Connection, ErrorCode, OptionalExtension, params};
 use tfad_api::paths;
 use tfad_api::registry::{Log, LogPage, StoreStatus};
 
 use self::files::Database;
-use super::{Change, Error, Found, Record, Result, Rewrite, Store, Writes};
+use super::{Change, Error, FORMAT, Found, Record, Result, Rewrite, Store, Writes};
 use crate::locks::lock;
 
 /// Audit events that are kept.
@@ -22,10 +23,13 @@ const MOST_EVENTS: i64 = 100_000;
 const PRUNE_EVERY: i64 = 256;
 /// Events that one page of the log looks at, so that reading it holds up no login.
 const LOG_PAGE: i64 = 1000;
+const RETRY_MIGRATION_AFTER: Duration = Duration::from_secs(60);
 
 pub struct Sqlite {
     path: PathBuf,
     open: Mutex<Option<Database>>,
+    /// When the last attempt to migrate failed, and why.
+    failed_migration: Mutex<Option<(Instant, String)>>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -47,6 +51,7 @@ impl Sqlite {
         Self {
             path: state_dir.join(paths::DATABASE_FILE),
             open: Mutex::default(),
+            failed_migration: Mutex::default(),
         }
     }
 
@@ -65,16 +70,35 @@ impl Sqlite {
         let mut open = lock(&self.open);
         let run = || {
             let held = open.take().map(|database| database.if_still_at(&self.path));
-            let mut database = match held.transpose()?.flatten() {
+            let database = match held.transpose()?.flatten() {
                 Some(database) => database,
                 None if may_create || files::exists(&self.path)? => Database::open(&self.path)?,
                 None => return Ok(None),
             };
+            let mut database = self.migrated(database)?;
             let value = work(&mut database)?;
             *open = Some(database);
             Ok(Some(value))
         };
         run().map_err(|fault| self.explain(fault))
+    }
+
+    /// Migrates an older format if it can. Logins work without that, so they keep the room that a
+    /// full disk has left, and a failure only puts the migration off.
+    fn migrated(&self, mut database: Database) -> Outcome<Database> {
+        if !(1..FORMAT).contains(&database.format) || reserve::is_disk_full(&self.path) {
+            return Ok(database);
+        }
+        let mut failed = lock(&self.failed_migration);
+        failed.take_if(|(at, _)| at.elapsed() >= RETRY_MIGRATION_AFTER);
+        if failed.is_none()
+            && let Err(fault) = database.migrate()
+        {
+            *failed = Some((Instant::now(), fault.to_string()));
+            drop(database);
+            return Database::open(&self.path);
+        }
+        Ok(database)
     }
 
     fn with_key<T>(&self, id: &str, work: impl FnOnce(&mut Database) -> Outcome<T>) -> Result<T> {
@@ -91,7 +115,7 @@ impl Sqlite {
         let location = self.path.display().to_string();
         let advice = match &fault {
             &Fault::Newer(found) => {
-                let known = schema::FORMAT;
+                let known = FORMAT;
                 return Error::Newer {
                     location,
                     found,
@@ -136,6 +160,7 @@ impl Database {
         Ok(Found {
             sealed,
             clock: None,
+            format: self.format,
         })
     }
 }
@@ -170,6 +195,15 @@ impl Store for Sqlite {
         Ok(self
             .with(false, |database| Ok(database.key_id.clone()))?
             .flatten())
+    }
+
+    fn migrate(&self, key_id: &str) -> Result<u32> {
+        self.with_key(key_id, |database| {
+            let before = database.format;
+            database.migrate()?;
+            lock(&self.failed_migration).take();
+            Ok(before)
+        })
     }
 
     fn create(&self, key_id: &str, contents: &Writes) -> Result<bool> {
@@ -265,25 +299,31 @@ impl Store for Sqlite {
     }
 
     fn status(&self, key_id: &str) -> Result<StoreStatus> {
-        self.with_key(key_id, |Database { connection, .. }| {
-            let (accounts, devices, tokens): (u32, u32, u32) = connection.query_row(
-                "SELECT count(*) FILTER (WHERE NOT token),
+        self.with_key(
+            key_id,
+            |Database {
+                 connection, format, ..
+             }| {
+                let (accounts, devices, tokens): (u32, u32, u32) = connection.query_row(
+                    "SELECT count(*) FILTER (WHERE NOT token),
                         coalesce(sum(devices) FILTER (WHERE NOT token), 0),
                         count(*) FILTER (WHERE token)
                  FROM (SELECT devices, name GLOB 'token:*' AS token FROM record WHERE devices > 0)",
-                [],
-                |row| row.try_into(),
-            )?;
-            Ok(StoreStatus {
-                kind: "sqlite".into(),
-                location: self.path.display().to_string(),
-                format: schema::FORMAT,
-                account_count: accounts.into(),
-                device_count: devices.into(),
-                unassigned_token_count: tokens.into(),
-                clock_offset_seconds: None,
-            })
-        })
+                    [],
+                    |row| row.try_into(),
+                )?;
+                Ok(StoreStatus {
+                    kind: "sqlite".into(),
+                    location: self.path.display().to_string(),
+                    format: *format,
+                    newest_format: Some(FORMAT),
+                    account_count: accounts.into(),
+                    device_count: devices.into(),
+                    unassigned_token_count: tokens.into(),
+                    clock_offset_seconds: None,
+                })
+            },
+        )
     }
 
     fn warnings(&self) -> Vec<String> {
@@ -294,7 +334,15 @@ impl Store for Sqlite {
                 self.path.display()
             )
         };
-        Vec::from_iter(reserve::is_disk_full(&self.path).then(warning))
+        let mut warnings = Vec::from_iter(reserve::is_disk_full(&self.path).then(warning));
+        warnings.extend(lock(&self.failed_migration).iter().map(|(_, cause)| {
+            format!(
+                "{} could not be moved to format {FORMAT}: {cause}\n\
+                 Check the disk. Logins go on, and tfad tries again every minute.",
+                self.path.display()
+            )
+        }));
+        warnings
     }
 
     fn close(&self) {

@@ -9,6 +9,7 @@ methods! {
     Status -> DaemonStatus;
     Reload -> Done;
     Init -> Done;
+    Migrate -> Migrated;
     Explain -> Explanation;
 }
 
@@ -51,6 +52,8 @@ pub struct StoreStatus {
     /// The file, or the server in use. Never holds a password.
     pub location: String,
     pub format: u32,
+    /// The format that a migration leads to. A daemon of format 1 does not send it.
+    pub newest_format: Option<u32>,
     /// Accounts that have a device.
     pub account_count: u64,
     pub device_count: u64,
@@ -74,6 +77,18 @@ pub struct Reload {}
 /// Starts an empty registry where one was lost.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Init {}
+
+/// Moves the registry to the newest format. Daemons that do not know that format then refuse logins.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Migrate {}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Migrated {
+    /// False if the registry had the newest format already.
+    pub changed: bool,
+    pub previous_format: u32,
+    pub format: u32,
+}
 
 /// Which handler would take a login. Runs no action.
 #[derive(Debug, Default, Serialize, Deserialize)]

@@ -5,7 +5,6 @@ use std::io;
 
 use tokio_postgres::error::SqlState;
 
-use super::schema::FORMAT;
 use crate::{outside, store};
 
 pub type Outcome<T> = Result<T, Fault>;
@@ -70,7 +69,7 @@ impl Fault {
                 return store::Error::Newer {
                     location: format!("the database at {location}"),
                     found,
-                    known: FORMAT,
+                    known: store::FORMAT,
                 };
             }
             Self::NoServer(_) => format!("cannot use the database: {self}\n{advice}"),

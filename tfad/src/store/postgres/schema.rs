@@ -6,10 +6,13 @@ use tokio_postgres::types::Type;
 use super::connect::Connection;
 use super::fault::{Fault, Outcome};
 use super::transaction::Access;
+use crate::store::FORMAT;
 
 /// Entry N leads from format N to format N + 1. A released entry never changes, and every format
 /// keeps the columns of `tfa_registry`, by which older daemons know to stop.
-pub const MIGRATIONS: &[&str] = &[r#"
+pub const MIGRATIONS: &[&str; FORMAT as usize] = &[FORMAT_1, FORMAT_2];
+
+const FORMAT_1: &str = r#"
     CREATE TABLE tfa_registry (
         only_row boolean PRIMARY KEY DEFAULT true CHECK (only_row),
         format integer NOT NULL,
@@ -27,9 +30,10 @@ pub const MIGRATIONS: &[&str] = &[r#"
         account text COLLATE "C",
         event text NOT NULL
     );
-"#];
+"#;
 
-pub const FORMAT: u32 = MIGRATIONS.len() as u32;
+/// The tables stay as they are. The records may hold more.
+const FORMAT_2: &str = "";
 
 pub struct Header {
     pub format: u32,
@@ -84,8 +88,9 @@ pub async fn create(connection: &Connection, key_id: &str) -> Outcome<()> {
     Ok(())
 }
 
-/// Runs in one transaction the migrations that no other host has run meanwhile.
-pub async fn migrate(connection: &Connection, migrations: &[&str]) -> Outcome<()> {
+/// Runs in one transaction the migrations that no other host has run meanwhile. Returns the format
+/// that it found.
+pub async fn migrate(connection: &Connection, migrations: &[&str]) -> Outcome<u32> {
     connection.begin(&Access::Everything).await?;
     let stored = connection.query_one("SELECT format FROM tfa_registry", &[]);
     let from = stored.await?.try_get::<_, i32>(0)?.unsigned_abs();
@@ -93,7 +98,7 @@ pub async fn migrate(connection: &Connection, migrations: &[&str]) -> Outcome<()
         let step = format!("{migration}; UPDATE tfa_registry SET format = {format}");
         connection.client.batch_execute(&step).await?;
     }
-    connection.commit().await
+    connection.commit().await.map(|()| from)
 }
 
 #[cfg(test)]
@@ -116,14 +121,14 @@ mod tests {
         };
         assert!(host().create("key", &Writes::default()).unwrap());
         let [create, insert] = ["CREATE TABLE t (n int)", "INSERT INTO t VALUES (1)"];
-        assert!(migrate(&["", create, "nonsense"]).is_err());
-        assert_eq!(server.sql("SELECT format FROM tfa_registry"), "1");
+        assert!(migrate(&["", "", create, "nonsense"]).is_err());
+        assert_eq!(server.sql("SELECT format FROM tfa_registry"), "2");
 
         std::thread::scope(|scope| {
             for _ in 0..4 {
-                scope.spawn(|| migrate(&["", create, insert]).unwrap());
+                scope.spawn(|| migrate(&["", "", create, insert]).unwrap());
             }
         });
-        assert_eq!(server.sql("SELECT format, n FROM tfa_registry, t"), "3|1");
+        assert_eq!(server.sql("SELECT format, n FROM tfa_registry, t"), "4|1");
     }
 }

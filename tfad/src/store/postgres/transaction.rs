@@ -7,7 +7,6 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use futures_util::future::{join, join3};
-use jiff::Timestamp;
 use sha2::{Digest, Sha256};
 use tokio_postgres::Row;
 use tokio_postgres::error::SqlState;
@@ -16,7 +15,7 @@ use tokio_postgres::types::{ToSql, Type};
 use super::connect::Connection;
 use super::fault::{Fault, Outcome};
 use super::pool::{DEADLINE, Pace};
-use super::schema::{self, Header};
+use super::schema::Header;
 use crate::locks::lock;
 
 /// "tfad" and 0. Keys in two parts never collide with those of names, which have one.
@@ -117,15 +116,13 @@ impl Connection {
         Ok(self.client.batch_execute(&access.begin()).await?)
     }
 
-    /// Begins, and makes sure of the server, the format and the key. Returns the server's time.
-    pub async fn open(&self, access: &Access, key_id: &str) -> Outcome<Timestamp> {
+    /// Begins, and makes sure of the server, the format and the key.
+    pub async fn open(&self, access: &Access, key_id: &str) -> Outcome<Header> {
         let (begun, header) = join(self.begin(access), Header::read(self)).await;
         match begun.and(header) {
-            Ok(header) if header.format == schema::FORMAT && header.key_id == key_id => {
-                Ok(header.now)
-            }
+            Ok(header) if header.key_id == key_id => Ok(header),
             Err(fault) if fault.code() != Some(&SqlState::UNDEFINED_TABLE) => Err(fault),
-            // The registry opens the store anew, which migrates it or finds that it is gone.
+            // The registry opens the store anew, and finds the new key or that it is gone.
             _ => Err(Fault::OtherKey),
         }
     }
@@ -136,15 +133,15 @@ impl Connection {
         key_id: &str,
         sql: &str,
         with: Parameters<'_>,
-    ) -> Outcome<(Vec<Row>, Timestamp)> {
-        let (now, rows, ended) = join3(
+    ) -> Outcome<(Vec<Row>, Header)> {
+        let (header, rows, ended) = join3(
             self.open(&Access::Snapshot(Pace::Login), key_id),
             self.query(sql, with),
             self.commit(),
         )
         .await;
-        let (now, rows) = (now?, rows?);
-        ended.map(|()| (rows, now))
+        let (header, rows) = (header?, rows?);
+        ended.map(|()| (rows, header))
     }
 
     /// Keeps the server from taking long work on many records for a host that was cut off.

@@ -18,6 +18,8 @@ pub struct Database {
     /// Closing any descriptor of the file drops SQLite's locks, so this one outlives `connection`.
     pub file: File,
     pub key_id: Option<String>,
+    /// 0 until there are tables.
+    pub format: u32,
     /// The log that `connection` writes to, once there are tables.
     log: Option<Identity>,
 }
@@ -80,10 +82,10 @@ impl Database {
             connection,
             file,
             key_id: None,
+            format,
             log: None,
         };
         if format > 0 {
-            schema::migrate(&mut database.connection, schema::MIGRATIONS)?;
             database.start(path)?;
         }
         Ok(database)
@@ -93,12 +95,19 @@ impl Database {
     pub fn start(&mut self, path: &Path) -> Outcome<()> {
         let key_id = "SELECT key_id FROM registry";
         self.key_id = Some(self.connection.query_row(key_id, [], |row| row.get(0))?);
+        self.format = schema::format(&self.connection)?;
         // After a failed sync, the log's last commit may be in the page cache alone. A power cut
         // would lose it, and with it every commit that was appended since.
         self.checkpoint()?;
         self.reserve_log(path)?;
         self.log = identity(log_path(path).metadata());
         self.make_room(0)
+    }
+
+    pub fn migrate(&mut self) -> Outcome<()> {
+        schema::migrate(&mut self.connection, schema::MIGRATIONS)?;
+        self.format = schema::format(&self.connection)?;
+        Ok(())
     }
 
     /// `None` if a file was deleted or replaced: it would take writes that no restart can see.

@@ -3,9 +3,12 @@
 use rusqlite::Connection;
 
 use super::{Fault, Outcome};
+use crate::store::FORMAT;
 
 /// Entry N leads from format N to format N + 1. A released entry never changes.
-pub const MIGRATIONS: &[&str] = &["
+pub const MIGRATIONS: &[&str; FORMAT as usize] = &[FORMAT_1, FORMAT_2];
+
+const FORMAT_1: &str = "
     CREATE TABLE registry (key_id TEXT NOT NULL) STRICT;
     CREATE TABLE record (
         name TEXT PRIMARY KEY,
@@ -20,9 +23,10 @@ pub const MIGRATIONS: &[&str] = &["
         event TEXT NOT NULL
     ) STRICT;
     CREATE TABLE ballast (filler BLOB NOT NULL) STRICT;
-"];
+";
 
-pub const FORMAT: u32 = MIGRATIONS.len() as u32;
+/// The tables stay as they are. The records may hold more.
+const FORMAT_2: &str = "";
 
 /// 0 for a database without tables. Reads only, so a newer format is refused untouched.
 pub fn format(connection: &Connection) -> Outcome<u32> {

@@ -1,0 +1,32 @@
+//! Which stored format an account needs.
+//!
+//! A daemon refuses a record with a field that it does not know. So while a registry has format 1,
+//! daemons of that format may be sharing it, and no record may hold anything newer. The registry
+//! calls both methods below on every account that it seals.
+//!
+//! A new field must be left out of the JSON when it is absent, and belongs in one of the two.
+
+use super::Account;
+
+impl Account {
+    /// Drops what the account can do without, if a registry of `format` cannot hold it.
+    pub fn fit_into(&mut self, _format: u32) {}
+
+    /// The oldest format that can hold this account.
+    pub fn format(&self) -> u32 {
+        // Every field is named, so that a new one does not compile until it has a format.
+        let Self {
+            devices: _,
+            recovery: _,
+            scratch: _,
+            invitation: _,
+            attributes: _,
+            throttle: _,
+            remembered: _,
+            revocations: _,
+            retired: _,
+            given_to: _,
+        } = self;
+        1
+    }
+}
