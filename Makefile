@@ -1,6 +1,6 @@
 # make           builds          make demo   a login over SSH, on a throwaway host
 # make install   installs        make test   every test
-#                                make bench  the benchmark
+# make man       manual pages    make bench  the benchmark
 
 CARGO ?= cargo
 CARGO_TARGET_DIR ?= target
@@ -51,5 +51,18 @@ bench: build
 	$(CARGO) build --locked --workspace --bin tfa-bench
 	@tests/as-root env TFA_BUILD_DIR=$(abspath $(CARGO_TARGET_DIR))/$(PROFILE) \
 		TMPDIR=$(or $(TMPDIR),/var/tmp) $(debug_dir)/tfa-bench $(ONLY)
+
+# The roff in packaging/man/ is generated from docs/man/, and committed.
+.PHONY: man check-man
+man:
+	@tests/install-packages packaging/man/packages.txt
+	packaging/man/generate packaging/man
+
+check-man:
+	@tests/install-packages packaging/man/packages.txt
+	@set -e; fresh=$$(mktemp -d); trap 'rm -r "$$fresh"' EXIT; packaging/man/generate "$$fresh"; \
+	for page in "$$fresh"/*; do \
+		diff -u "packaging/man/$${page##*/}" "$$page" || { echo "The roff is out of date. Run: make man" >&2; exit 1; }; \
+	done
 
 include packaging/install.mk

@@ -55,7 +55,7 @@ installed_data = \
 	packaging/man/tfad.toml.5:$(MANDIR)/man5/tfad.toml.5 \
 	packaging/tfad.toml:$(DOCDIR)/examples/tfad.toml \
 	packaging/help-desk.rules:$(DOCDIR)/examples/help-desk.rules \
-	$(foreach page,$(wildcard README.md docs/*.md),$(page):$(DOCDIR)/$(page))
+	$(foreach page,$(wildcard README.md docs/*.md docs/man/*.md),$(page):$(DOCDIR)/$(page))
 
 # True when the files go into a running systemd's machine, not into a package.
 on_live_systemd = [ -z "$(DESTDIR)" ] && [ -d /run/systemd/system ]
@@ -102,7 +102,7 @@ uninstall:
 		systemctl disable --now tfad.socket tfad.service; \
 	fi
 	@set -e; for pair in $(installed_programs) $(installed_data); do rm -fv "$(DESTDIR)$${pair##*:}"; done
-	@rmdir $(patsubst %,"$(DESTDIR)%",/etc/tfa $(DOCDIR)/examples $(DOCDIR)/docs $(DOCDIR)) 2>/dev/null || true
+	@rmdir $(patsubst %,"$(DESTDIR)%",/etc/tfa $(DOCDIR)/examples $(DOCDIR)/docs/man $(DOCDIR)/docs $(DOCDIR)) 2>/dev/null || true
 	@if $(on_live_systemd); then systemctl daemon-reload; fi
 	@[ -n "$(DESTDIR)" ] || echo "The registry and its key stay in /var/lib/tfad, and any configuration in /etc/tfa."
 

@@ -1,4 +1,4 @@
-//! The commands of docs/getting-back-in.md, on an installed system.
+//! The commands of docs/troubleshooting.md, on an installed system.
 
 use tfa_tests::{Device, Host, PASSWORD, Status, unix_time};
 

@@ -200,7 +200,7 @@ fn freeradius_takes_the_password_and_the_code_in_one_field() {
         .config("trusted_callers = ['freerad']")
         .start();
     let uri = format!("otpauth://totp/alice?secret={BASE32}");
-    // The steps of docs/one-prompt.md, on the configuration that Debian ships.
+    // The steps of docs/protecting.md, on the configuration that Debian ships.
     host.sh(&format!(
         "echo '{uri}' | tfactl import uri
          cd /etc/freeradius/3.0

@@ -1,4 +1,4 @@
-//! Every example of docs/cookbook.md, read from the page. Only what a reader would change is
+//! Every example of docs/handlers.md, read from the page. Only what a reader would change is
 //! changed: servers, paths and fingerprints.
 
 use std::fs::{self, Permissions};
@@ -11,7 +11,7 @@ use tfa_tests::{Attempt, CODE_PROMPT, Device, Host, Login, PASSWORD, Rig, Status
 use super::servers::{Authority, Server};
 use super::{code_in, is_exempt, set};
 
-const PAGE: &str = include_str!("../../../docs/cookbook.md");
+const PAGE: &str = include_str!("../../../docs/handlers.md");
 
 /// The code blocks in `language` between a heading and the next one.
 #[track_caller]

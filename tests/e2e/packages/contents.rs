@@ -63,7 +63,7 @@ fn the_example_configuration_loads_with_every_setting_turned_on() {
 /// The configuration's types are the list of keys, so a new key fails this until it is described.
 #[test]
 fn the_manual_page_names_every_key_of_the_configuration() {
-    let page = fs::read_to_string(product::source("packaging/man/tfad.toml.5")).unwrap();
+    let page = fs::read_to_string(product::source("docs/man/tfad.toml.5.md")).unwrap();
     let words: BTreeSet<_> = (page.split(|c: char| !c.is_alphanumeric() && c != '_')).collect();
     let fields = r"cd tfad/config/src
         sed -nE 's/^    pub ([a-z_]+): .*/\1/p' lib.rs settings.rs condition.rs action.rs outside.rs";

@@ -110,9 +110,12 @@ fn a_faulty_mail_server_does_not_load() {
 
 #[test]
 fn the_examples_of_the_reference_pages_load() {
+    // The end-to-end tests log in with the cookbook's examples, some of which are fragments.
+    let guide = include_str!("../../../docs/handlers.md");
+    let (before_the_cookbook, _) = guide.split_once("\n## Cookbook\n").unwrap();
     for page in [
-        include_str!("../../../docs/configuration.md"),
-        include_str!("../../../docs/handlers.md"),
+        include_str!("../../../docs/man/tfad.toml.5.md"),
+        before_the_cookbook,
     ] {
         let examples: Vec<_> = page.split("```toml\n").skip(1).collect();
         assert!(!examples.is_empty());
