@@ -1,4 +1,4 @@
-//! The PAM handle, behind safe methods. All of the module's own `unsafe` is here.
+//! The PAM handle, behind safe methods.
 #![allow(unsafe_code, reason = "pam-bindings lacks these calls")]
 
 use std::ffi::{CStr, CString, c_char, c_int};
@@ -35,6 +35,10 @@ pub struct Handle<'a> {
 impl<'a> Handle<'a> {
     pub fn new(pamh: &'a mut PamHandle, silent: bool) -> Self {
         Self { pamh, silent }
+    }
+
+    pub fn raw(&mut self) -> &mut PamHandle {
+        self.pamh
     }
 
     /// sudo always asks for silence, but it can show messages, and its user needs to hear of a wait.

@@ -6,6 +6,7 @@
 mod arguments;
 mod handle;
 mod one_prompt;
+mod outcome;
 mod relay;
 
 use std::ffi::CStr;
@@ -34,7 +35,7 @@ impl PamHooks for Tfa {
         if flags & PAM_DELETE_CRED != 0 {
             return PamResultCode::PAM_SUCCESS;
         }
-        run(pamh, &args, flags, relay::confirm)
+        run(pamh, &args, flags, relay::setcred)
     }
 
     fn sm_open_session(pamh: &mut PamHandle, args: Vec<&CStr>, flags: PamFlag) -> PamResultCode {

@@ -8,6 +8,7 @@ use pam::constants::PamResultCode::{
     PAM_IGNORE, PAM_SESSION_ERR, PAM_SUCCESS,
 };
 use pam::items::{RHost, RUser, Service, Tty};
+use pam::module::PamResult;
 use pam::secret::SecretBytes;
 use subtle::ConstantTimeEq;
 use tfad_api::client::{self, Client};
@@ -16,10 +17,13 @@ use tfad_api::login::{self, Next, Request};
 use crate::arguments::{Arguments, FirstPass};
 use crate::handle::Handle;
 use crate::one_prompt;
+use crate::outcome::{self, Outcome};
 
-/// Carries a ticket from authenticate to setcred. `pam_set_data` could not, because sshd
+/// Tells setcred that the login's changes were not stored. `pam_set_data` could not, because sshd
 /// authenticates in a forked child and copies only the PAM environment back.
-const TICKET: &CStr = c"PAM_TFA_TICKET";
+const NOT_STORED: &CStr = c"PAM_TFA_NOT_STORED";
+/// The value of [`NOT_STORED`] when the daemon refused. Any other means that it was out of reach.
+const REFUSED: &str = "refused";
 
 /// A login that ends without the daemon's verdict.
 pub struct Failure {
@@ -53,10 +57,8 @@ impl From<PamResultCode> for Failure {
 }
 
 pub fn authenticate(pam: &mut Handle<'_>, arguments: &Arguments) -> Result<PamResultCode, Failure> {
-    let request = Request {
-        ticket: take_ticket(pam)?,
-        ..request(pam, arguments)?
-    };
+    take_not_stored(pam)?;
+    let request = request(pam, arguments)?;
     let has_key = (request.ssh_auth_info.lines()).any(|method| method.starts_with("publickey "));
     if arguments.require_ssh_key && !has_key {
         let cause = "require_ssh_key: sshd has accepted no key for this login; set \
@@ -92,7 +94,7 @@ pub fn authenticate(pam: &mut Handle<'_>, arguments: &Arguments) -> Result<PamRe
             }
             Next::Pass { ticket, digits } => {
                 if let Some(ticket) = ticket {
-                    pam.set_variable(TICKET, Some(&ticket))?;
+                    report_outcome(pam, arguments, ticket)?;
                 }
                 if let Some((text, digits)) = joined.as_ref().zip(digits) {
                     pam.set_password(one_prompt::without_tail(text.as_bytes(), digits))?;
@@ -118,25 +120,44 @@ pub fn authenticate(pam: &mut Handle<'_>, arguments: &Arguments) -> Result<PamRe
     Ok(status)
 }
 
-/// setcred is the only sign that the password was right too.
-pub fn confirm(pam: &mut Handle<'_>, arguments: &Arguments) -> Result<PamResultCode, Failure> {
-    let ticket = take_ticket(pam)?;
-    if ticket.is_empty() {
-        return Ok(PAM_SUCCESS);
-    }
-    let request = Request {
-        ticket,
-        user: pam.user()?,
-        ..Request::default()
-    };
-    let confirmed = Client::connect(&arguments.endpoints, arguments.timeout)
-        .and_then(|mut daemon| daemon.confirm(&request));
-    match confirmed {
-        Ok(()) => Ok(PAM_SUCCESS),
-        Err(client::Error::Reply { name, message }) if name == login::LAPSED => {
-            Err(Failure::new(PAM_CRED_ERR, message))
+/// Tells the daemon how the whole stack ends, since only that shows whether the password was right.
+fn report_outcome(pam: &mut Handle<'_>, arguments: &Arguments, ticket: String) -> PamResult<()> {
+    let (endpoints, timeout) = (arguments.endpoints.clone(), arguments.timeout);
+    let shows_messages = !arguments.one_prompt();
+    outcome::watch(pam, move |pam, outcome| {
+        let request = Request {
+            ticket,
+            user: pam.user().unwrap_or_default(),
+            ..Request::default()
+        };
+        let reported = Client::connect(&endpoints, timeout).and_then(|mut daemon| match outcome {
+            Outcome::Passed => daemon.confirm(&request),
+            Outcome::Failed => daemon.give_up(&request),
+        });
+        let Err(error) = reported else { return };
+        pam.log(libc::LOG_ERR, &format!("pam_tfa: {error}"));
+        if outcome == Outcome::Passed {
+            let refused =
+                matches!(error, client::Error::Reply { name, .. } if name == login::LAPSED);
+            let _ = pam.set_variable(
+                NOT_STORED,
+                Some(if refused { REFUSED } else { "unreachable" }),
+            );
+            if shows_messages {
+                pam.tell("This login could not be completed. A key or recovery codes that it has shown do not count.", true);
+            }
         }
-        Err(error) => Err(Failure::new(PAM_CRED_UNAVAIL, error.to_string())),
+    })
+}
+
+/// The verdict has left by the time that a login's changes are stored. If storing them failed, this
+/// is the next chance to fail the login.
+pub fn setcred(pam: &mut Handle<'_>, _: &Arguments) -> Result<PamResultCode, Failure> {
+    let cause = "the login's changes were not stored";
+    match take_not_stored(pam)?.as_str() {
+        "" => Ok(PAM_SUCCESS),
+        REFUSED => Err(Failure::new(PAM_CRED_ERR, cause)),
+        _ => Err(Failure::new(PAM_CRED_UNAVAIL, cause)),
     }
 }
 
@@ -149,12 +170,12 @@ pub fn log_session(pam: &mut Handle<'_>, arguments: &Arguments) -> Result<PamRes
     Ok(PAM_SUCCESS)
 }
 
-fn take_ticket(pam: &mut Handle<'_>) -> Result<String, Failure> {
-    let ticket = pam.variable(TICKET);
-    if !ticket.is_empty() {
-        pam.set_variable(TICKET, None)?;
+fn take_not_stored(pam: &mut Handle<'_>) -> PamResult<String> {
+    let value = pam.variable(NOT_STORED);
+    if !value.is_empty() {
+        pam.set_variable(NOT_STORED, None)?;
     }
-    Ok(ticket)
+    Ok(value)
 }
 
 fn request(pam: &mut Handle<'_>, arguments: &Arguments) -> Result<Request, Failure> {

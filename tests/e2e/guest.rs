@@ -3,7 +3,7 @@
 use std::os::unix::net::UnixListener;
 
 use nix::sys::signal::Signal;
-use tfa_tests::{Host, PASSWORD, Rig, Status};
+use tfa_tests::{Attempt, Host, PASSWORD, Rig, Status};
 
 #[test]
 fn the_module_leaves_the_process_as_it_found_it() {
@@ -24,6 +24,62 @@ fn the_module_leaves_the_process_as_it_found_it() {
         rig.kill();
         expect(&[], Status::AuthinfoUnavail);
     }
+}
+
+/// Each login leaves something waiting on its outcome, and asks libpam for a delay of 0.2 s.
+fn remembered_login(rig: &Rig, modules: usize) -> Attempt {
+    let factors = "auth required {tfa}\n".repeat(modules);
+    let stack =
+        format!("auth optional pam_faildelay.so delay=200000\n{factors}auth required {{password}}");
+    rig.pam("alice").rhost("192.0.2.1").stack(&stack)
+}
+
+const REMEMBERING: &str = "[[handler]]
+    name = 'remembering'
+    remember = '1h'
+    prepare = [{ action = 'device' }]
+    verify = [{ action = 'device' }]";
+
+#[test]
+fn the_programs_delay_function_is_called_once_and_put_back() {
+    for modules in [1, 2] {
+        let rig = Rig::with_config(REMEMBERING);
+        let codes = rig.enroll("alice").recovery_codes;
+        let mut codes = codes.iter().map(String::as_str);
+        let mut login = remembered_login(&rig, modules).open();
+        let before = login.state();
+        for (password, status) in [("a guess", Status::SystemErr), (PASSWORD, Status::Success)] {
+            let answers = Vec::from_iter(codes.by_ref().take(modules).chain([password]));
+            login.authenticate();
+            assert_eq!(login.answers(&answers).status, status);
+            let delays = std::mem::take(&mut login.delays);
+            assert!(
+                matches!(delays[..], [(told, 100_000..=300_000)] if told == status),
+                "{delays:?}"
+            );
+            assert_eq!(login.state(), before);
+        }
+        assert_eq!(rig.account("alice").remembered, 1);
+    }
+}
+
+#[test]
+fn a_failed_login_still_waits() {
+    let rig = Rig::with_config(REMEMBERING);
+    let phone = rig.enroll("alice");
+    let mut login = remembered_login(&rig, 1)
+        .leaving_the_delay_to_libpam()
+        .begin();
+    login.prompt();
+    login.answer(phone.code());
+    assert_eq!(login.prompt(), "Password: ");
+    let answered = std::time::Instant::now();
+    login.answer("a guess");
+    assert_ne!(login.finish().status, Status::Success);
+    // libpam varies the delay by up to half.
+    assert!(answered.elapsed().as_millis() >= 100);
+    assert!(login.state().has_own_delay_function);
+    rig.expect_log("the rest of the login failed");
 }
 
 #[test]

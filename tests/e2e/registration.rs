@@ -1,14 +1,15 @@
-//! Registering a device at login, and the ticket that makes it count only after `pam_setcred`.
+//! Registering a device at login, which counts only once the whole auth stack has passed.
 
 use tfa_tests::qr::{Theme, scan};
 use tfa_tests::{CODE_PROMPT, Device, Host, Login, PASSWORD, Rig, Status, Terminal};
 
 const ENROLL: &str = "unenrolled = 'enroll'";
-const TICKET: &str = "PAM_TFA_TICKET=";
+/// The login stays open at the password, after the module has passed.
+pub const PASSWORD_LAST: &str = "auth requisite {tfa}\nauth required {password}";
 
 /// The device that an app makes of the prompt's QR code. The key must stand below it.
 #[track_caller]
-fn scan_prompt(prompt: &str) -> Device {
+pub fn scan_prompt(prompt: &str) -> Device {
     let uri = scan(prompt, Theme::Dark).unwrap_or_else(|| panic!("no QR code in:\n{prompt}"));
     let phone = Device::from_uri(&uri);
     let below = prompt.rsplit(['█', '▀', '▄']).next().unwrap();
@@ -22,12 +23,14 @@ fn recovery_codes(text: &str) -> Vec<&str> {
     text.split_whitespace().filter(is_code).collect()
 }
 
-/// Takes `login` through registration up to the end of `pam_authenticate`.
+/// Takes `login` through registration up to the password of [`PASSWORD_LAST`].
 #[track_caller]
 fn register(login: &mut Login) -> Device {
     let phone = scan_prompt(&login.prompt());
     login.answer(phone.code());
-    assert_eq!(login.answers(&[""]).status, Status::Success);
+    login.prompt();
+    login.answer("");
+    assert_eq!(login.prompt(), "Password: ");
     phone
 }
 
@@ -35,27 +38,21 @@ fn devices(rig: &Rig, user: &str) -> usize {
     rig.account(user).devices.len()
 }
 
-fn ticket(login: &mut Login) -> Option<String> {
-    login
-        .state()
-        .environment
-        .into_iter()
-        .find(|entry| entry.starts_with(TICKET))
-}
-
 #[test]
-fn a_device_counts_only_after_setcred_which_removes_the_ticket() {
+fn a_device_counts_once_the_stack_has_passed_and_needs_no_setcred() {
     let rig = Rig::with_config(ENROLL);
-    let mut login = rig.pam("alice").begin();
+    let mut login = rig.pam("alice").stack(PASSWORD_LAST).begin();
     let phone = scan_prompt(&login.prompt());
     let code = phone.code();
     login.answer(&code);
-    assert_eq!(login.answers(&[""]).status, Status::Success);
+    login.prompt();
+    login.answer("");
+    assert_eq!(login.prompt(), "Password: ");
     assert_eq!(devices(&rig, "alice"), 0);
-    assert!(ticket(&mut login).is_some());
 
-    assert_eq!(login.setcred(), Status::Success);
-    assert_eq!(ticket(&mut login), None);
+    login.answer(PASSWORD);
+    assert_eq!(login.finish().status, Status::Success);
+    assert_eq!(login.state().environment, [""; 0]);
     assert_eq!(rig.login("alice", &code), Status::AuthErr);
     assert_eq!(rig.login("alice", &phone.next_code()), Status::Success);
     assert!(!rig.log().contains(&phone.secret));
@@ -99,45 +96,34 @@ fn an_app_that_computes_sha_1_regardless_is_named_as_the_cause() {
 }
 
 #[test]
-fn the_ticket_names_its_account_whatever_pam_user_becomes() {
+fn a_device_that_cannot_be_stored_fails_setcred() {
     let rig = Rig::with_config(ENROLL);
-    let mut login = rig.pam("alice").service("sudo").begin();
-    register(&mut login);
-    login.set_user("root");
-    assert_eq!(login.setcred(), Status::Success);
-    assert_eq!((devices(&rig, "alice"), devices(&rig, "root")), (1, 0));
-}
-
-#[test]
-fn a_ticket_holds_once() {
-    let rig = Rig::with_config(ENROLL);
-    let mut login = rig.pam("alice").begin();
-    register(&mut login);
-    let ticket = ticket(&mut login).unwrap();
-    assert_eq!(login.setcred(), Status::Success);
-    rig.tfactl(&["remove", "alice", "--all"]).ok();
-    login.put_env(&ticket);
-    assert_eq!(login.setcred(), Status::CredErr);
-    assert_eq!(devices(&rig, "alice"), 0);
-}
-
-#[test]
-fn a_ticket_lapses_when_the_account_gains_a_device_meanwhile() {
-    let rig = Rig::with_config(ENROLL);
-    let mut login = rig.pam("alice").begin();
+    let mut login = rig.pam("alice").stack(PASSWORD_LAST).begin();
     let late = register(&mut login);
     rig.enroll("alice");
+    login.answer(PASSWORD);
+    assert!(login.finish().told("do not count"));
     assert_eq!(login.setcred(), Status::CredErr);
+    assert_eq!(login.state().environment, [""; 0]);
     assert_eq!(rig.login("alice", &late.next_code()), Status::AuthErr);
 }
 
 #[test]
-fn a_caller_that_never_calls_setcred_registers_nothing_and_the_log_says_so() {
+fn a_caller_that_falls_silent_registers_nothing_and_the_log_says_so() {
     let rig = Rig::builder().config(ENROLL).shim("uptime").start();
-    let mut login = rig.pam("alice").service("radiusd").begin();
+    let mut login = rig
+        .pam("alice")
+        .service("radiusd")
+        .stack(PASSWORD_LAST)
+        .begin();
     register(&mut login);
     rig.set_elapsed(300);
-    assert!(rig.expect_log("setcred never came").contains("radiusd"));
+    assert!(
+        rig.expect_log("never told how the login ended")
+            .contains("radiusd")
+    );
+    login.answer(PASSWORD);
+    login.finish();
     assert_eq!(login.setcred(), Status::CredErr);
     assert_eq!(devices(&rig, "alice"), 0);
 }
@@ -146,11 +132,16 @@ fn a_caller_that_never_calls_setcred_registers_nothing_and_the_log_says_so() {
 fn a_later_attempt_on_the_handle_does_not_confirm_an_earlier_one() {
     let rig = Rig::with_config(ENROLL);
     let phone = rig.enroll("bob");
-    let mut login = rig.pam("alice").service("login").begin();
+    let mut login = rig.pam("alice").stack(PASSWORD_LAST).begin();
     register(&mut login);
+    login.answer("a guess");
+    assert_ne!(login.finish().status, Status::Success);
     login.set_user("bob");
     login.authenticate();
-    assert_eq!(login.answers(&[&phone.code()]).status, Status::Success);
+    assert_eq!(
+        login.answers(&[&phone.code(), PASSWORD]).status,
+        Status::Success
+    );
     assert_eq!(login.setcred(), Status::Success);
     assert_eq!(devices(&rig, "alice"), 0);
 }
@@ -201,7 +192,7 @@ fn a_new_user_registers_by_scanning_the_prompt_and_is_asked_for_a_code_the_next_
             .ok()
             .says("SHELL=")
             .stdout;
-        assert!(!screen.contains(TICKET), "{screen}");
+        assert!(!screen.contains("PAM_TFA"), "{screen}");
 
         for code in [&phone.next_code(), &phone.recovery_codes[0]] {
             let mut next = connect();

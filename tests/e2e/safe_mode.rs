@@ -8,9 +8,11 @@ use std::path::PathBuf;
 use nix::sys::stat::Mode;
 use nix::unistd::{geteuid, mkfifo};
 use tfa_tests::{
-    CODE_PROMPT, Host, PASSWORD, Rig, SAFE_MODE_PROMPT, Status, Terminal, race, unix_time,
+    CODE_PROMPT, Host, Login, PASSWORD, Rig, SAFE_MODE_PROMPT, Status, Terminal, race, unix_time,
     wait_until,
 };
+
+use crate::registration::PASSWORD_LAST;
 
 const FILE: &str = "state/backup/skip_tfa_for_alice";
 const ON_HOST: &str = "/var/lib/tfad/backup/skip_tfa_for_alice";
@@ -170,72 +172,52 @@ fn the_override_is_only_for_a_known_unix_account_on_a_service_that_offers_it() {
 
 #[test]
 #[ignore = "needs root"]
-fn a_confirmed_claim_is_gone_for_good() {
+fn a_stack_that_passes_uses_the_override_up_at_any_service_without_setcred() {
     let rig = Rig::new();
-    for service in ["sshd", "login", "su", "sudo"] {
+    for service in ["sshd", "login", "su", "sudo", "radiusd"] {
         touch(&rig);
-        let outcome = rig
-            .pam("alice")
-            .service(service)
-            .answers_and_setcred(&["safe-mode"]);
+        let outcome = rig.pam("alice").service(service).answers(&["safe-mode"]);
         assert_eq!(outcome.status, Status::Success);
         assert_eq!(files_left(&rig), 0);
     }
 }
 
+/// A login that has claimed the override, and now asks for the password.
+fn at_the_password(rig: &Rig) -> Login {
+    let mut login = rig
+        .pam("alice")
+        .service("sshd")
+        .stack(PASSWORD_LAST)
+        .begin();
+    assert_eq!(login.prompt(), SAFE_MODE_PROMPT);
+    login.answer("safe-mode");
+    assert_eq!(login.prompt(), "Password: ");
+    login
+}
+
 #[test]
 #[ignore = "needs root"]
-fn where_setcred_may_never_come_the_claim_is_final() {
+fn a_claim_that_a_crash_interrupts_stays_spent_and_its_login_fails() {
     let rig = Rig::new();
     touch(&rig);
-    let outcome = rig.pam("alice").service("radiusd").answers(&["safe-mode"]);
-    assert_eq!(outcome.status, Status::Success);
-    assert_eq!(files_left(&rig), 0);
-}
-
-#[test]
-#[ignore = "needs root"]
-fn a_claim_that_a_crash_interrupts_is_put_back_and_its_login_fails() {
-    let rig = Rig::new();
-    let file = touch(&rig);
-    let mut login = rig.pam("alice").service("sshd").begin();
-    assert_eq!(login.answers(&["safe-mode"]).status, Status::Success);
-    assert!(!file.exists());
+    let mut login = at_the_password(&rig);
     rig.kill();
     rig.start();
+    assert_eq!(files_left(&rig), 0);
+    login.answer(PASSWORD);
+    login.finish();
     assert_eq!(login.setcred(), Status::CredErr);
-    wait_until("the file is back", || file.exists());
-    assert_eq!(files_left(&rig), 1);
 }
 
 #[test]
 #[ignore = "needs root"]
-fn an_unconfirmed_claim_is_put_back_and_still_admits_only_one_login() {
+fn a_claim_whose_caller_falls_silent_stays_spent() {
     let rig = Rig::builder().shim("uptime").start();
-    let claim = |service| {
-        let mut login = rig.pam("alice").service(service).begin();
-        assert_eq!(login.answers(&["safe-mode"]).status, Status::Success);
-        login
-    };
-    for (round, service) in (0..).zip(["sshd", "login", "su"]) {
-        let file = touch(&rig);
-        let mut slow = claim(service);
-        rig.set_elapsed(round * 200 + 10);
-        wait_until("the file is back", || file.exists());
-        let mut slower = claim(service);
-        rig.set_elapsed(round * 200 + 20);
-        wait_until("the file is back", || file.exists());
-        assert_eq!(slow.setcred(), Status::Success);
-        assert_eq!(slower.setcred(), Status::CredErr);
-        assert_eq!(files_left(&rig), 0);
-
-        let file = touch(&rig);
-        let mut too_late = claim(service);
-        rig.set_elapsed(round * 200 + 140);
-        wait_until("the file is back", || file.exists());
-        assert_eq!(too_late.setcred(), Status::CredErr);
-        std::fs::remove_file(file).unwrap();
-    }
+    touch(&rig);
+    drop(at_the_password(&rig));
+    rig.set_elapsed(120);
+    rig.expect_log("the override is used up");
+    assert_eq!(files_left(&rig), 0);
 }
 
 fn safe_mode(terminal: &mut Terminal, password: &str) {
@@ -401,7 +383,7 @@ fn the_override_works_and_is_logged_while_the_store_hangs() {
 
 #[test]
 #[ignore = "needs root"]
-fn sudo_v_calls_no_setcred_and_still_does_not_give_the_override_back() {
+fn sudo_v_calls_no_setcred_and_still_uses_the_override_up() {
     let builder = Host::builder().protect(&["sudo"]);
     let host = builder.prepare("usermod -aG sudo alice").start();
     host.sh("tfactl override alice").ok();
@@ -409,8 +391,5 @@ fn sudo_v_calls_no_setcred_and_still_does_not_give_the_override_back() {
     safe_mode(&mut sudo, PASSWORD);
     sudo.finish().ok();
 
-    let files = || host.sh("ls -A /var/lib/tfad/backup").ok().stdout;
-    assert!(files().starts_with("claimed_"), "{}", files());
-    host.restart_tfad();
-    assert_eq!(files(), "");
+    assert_eq!(host.sh("ls -A /var/lib/tfad/backup").ok().stdout, "");
 }

@@ -136,6 +136,12 @@ impl Attempt {
         self
     }
 
+    /// The caller sets no delay function, as most programs do not.
+    pub fn leaving_the_delay_to_libpam(mut self) -> Self {
+        self.transaction.leaves_the_delay_to_libpam = true;
+        self
+    }
+
     /// Calls `pam_start` and no more.
     pub fn open(mut self) -> Login {
         let password = format!("pam_exec.so expose_authtok quiet /bin/grep -qzxF {PASSWORD}");
@@ -154,6 +160,7 @@ impl Attempt {
             prompts: Vec::new(),
             messages: Vec::new(),
             echo: false,
+            delays: Vec::new(),
             returned: None,
         };
         login.send(&self.transaction);
@@ -212,6 +219,8 @@ pub struct Login {
     messages: Vec<String>,
     /// Whether the last prompt shows what is typed.
     pub echo: bool,
+    /// The calls of the caller's delay function: the status, and microseconds.
+    pub delays: Vec<(Status, u32)>,
     returned: Option<Status>,
 }
 
@@ -233,6 +242,7 @@ impl Login {
                     return Some(text);
                 }
                 Report::Message(text) => self.messages.push(text),
+                Report::Delayed { status, micros } => self.delays.push((status.into(), micros)),
                 Report::Returned(status) => self.returned = Some(status.into()),
                 Report::State(_) => unreachable!(),
             }
@@ -295,14 +305,9 @@ impl Login {
         self.finish().status
     }
 
-    /// Changes `PAM_USER`, as sudo does before setcred.
+    /// Changes `PAM_USER`.
     pub fn set_user(&mut self, user: &str) {
         self.send(&Order::SetUser(user.into()));
-    }
-
-    /// `pam_putenv`.
-    pub fn put_env(&mut self, assignment: &str) {
-        self.send(&Order::PutEnv(assignment.into()));
     }
 
     /// Only between calls.

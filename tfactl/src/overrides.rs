@@ -9,12 +9,12 @@ use std::os::fd::OwnedFd;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 
-use jiff::Timestamp;
 use nix::errno::Errno;
 use nix::fcntl::{OFlag, open, openat, renameat};
 use nix::sys::stat::Mode;
 use nix::unistd::{UnlinkatFlags, fsync, mkdir, unlinkat};
-use tfad_api::paths::{CLAIM_PREFIX, OVERRIDE_DIR, OVERRIDE_EXPIRY_PREFIX, OVERRIDE_PREFIX};
+use tfad_api::override_file::Terms;
+use tfad_api::paths::{CLAIM_PREFIX, OVERRIDE_DIR, OVERRIDE_PREFIX};
 
 const DIRECTORY: OFlag = OFlag::O_DIRECTORY
     .union(OFlag::O_NOFOLLOW)
@@ -58,12 +58,12 @@ impl Overrides {
     }
 
     /// The file appears whole: an empty one would never expire.
-    pub fn place(&self, user: &str, expires: Timestamp) -> io::Result<()> {
+    pub fn place(&self, user: &str, terms: Terms) -> io::Result<()> {
         let draft = format!(".draft_{}", std::process::id());
         let draft = draft.as_str();
         self.remove(draft)?;
         let mut file = File::from(openat(&self.dir, draft, NEW_FILE, Mode::S_IRUSR)?);
-        let placed = writeln!(file, "{OVERRIDE_EXPIRY_PREFIX}{}", expires.as_second())
+        let placed = write!(file, "{terms}")
             .and_then(|()| file.set_permissions(Permissions::from_mode(0o644)))
             .and_then(|()| file.sync_all())
             .and_then(|()| {
@@ -144,12 +144,18 @@ mod tests {
         .unwrap();
 
         overrides
-            .place("alice", Timestamp::from_second(7).unwrap())
+            .place(
+                "alice",
+                Terms {
+                    expires: Some(7),
+                    uid: Some(1000),
+                },
+            )
             .unwrap();
 
         assert_eq!(fs::read_to_string(victim).unwrap(), "kept");
         let placed = fs::read_to_string(backup.join("skip_tfa_for_alice"));
-        assert_eq!(placed.unwrap(), "expires=7\n");
+        assert_eq!(placed.unwrap(), "expires=7\nuid=1000\n");
         assert_eq!(fs::read_dir(backup).unwrap().count(), 1);
     }
 

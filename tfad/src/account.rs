@@ -10,6 +10,7 @@ mod format;
 pub mod import;
 mod key_bytes;
 mod merge;
+pub mod snapshot;
 pub mod throttle;
 
 use std::collections::BTreeMap;

@@ -98,6 +98,7 @@ fn serve(daemon: &Daemon, caller: &Caller, link: &mut impl Link) -> io::Result<(
                 login::begin(daemon, caller, &mut invokers_seat, link, &call)
             }
             login_api::CONFIRM if of_login => login::confirm(daemon, caller, link, &call),
+            login_api::GIVE_UP if of_login => login::give_up(daemon, caller, link, &call),
             login_api::LOG_SESSION if of_login => login::log_session(daemon, caller, link, &call),
             login_api::ANSWER | login_api::CANCEL if of_login => link.fail(
                 &call,

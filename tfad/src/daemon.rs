@@ -1,10 +1,11 @@
 //! What all connections share. The daemon exists even when its configuration does not load.
 
 mod survey;
+mod virtual_services;
 
 use std::collections::HashSet;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, mpsc};
 use std::time::Duration;
@@ -93,14 +94,14 @@ pub struct Running {
 pub struct Broken {
     cause: String,
     advice: String,
-    /// Whether the file may make some service a virtual one.
-    pub may_name_virtual_services: bool,
+    /// The services that the file may make virtual ones.
+    virtual_services: Vec<String>,
 }
 
 impl Daemon {
     pub fn new(places: Places, world: Surroundings) -> Self {
         Self {
-            overrides: Overrides::new(places.override_dirs()),
+            overrides: Overrides::new(places.override_dirs(), &places.state_dir),
             started: whole_second(world.clock.now().wall),
             places,
             clock: world.clock,
@@ -135,7 +136,7 @@ impl Daemon {
         match tfad_config::read_text(path) {
             Ok(text) => Ok(Some(text)),
             Err(error) if error.is_absent() => Ok(None),
-            Err(error) => Err(Broken::new(&error, path, None)),
+            Err(error) => Err(Broken::new(&error, &self.places, "")),
         }
     }
 
@@ -146,7 +147,7 @@ impl Daemon {
         let path = &self.places.config;
         match tfad_config::parse(&text, path) {
             Ok(config) => Ok((config, Some(fingerprint(&text)))),
-            Err(error) => Err(Broken::new(&error, path, Some(&text))),
+            Err(error) => Err(Broken::new(&error, &self.places, &text)),
         }
     }
 
@@ -155,6 +156,7 @@ impl Daemon {
         let (config, fingerprint) = self
             .read_config()
             .inspect_err(|broken| lock(&self.loaded).fault = Some(broken.clone()))?;
+        virtual_services::note(&self.places.state_dir, &config);
         let mut loaded = lock(&self.loaded);
         let new = &config.store;
         let open = || {
@@ -207,20 +209,25 @@ impl Daemon {
 }
 
 impl Broken {
-    /// `text` is absent if the file could not be read.
-    fn new(error: &tfad_config::Error, path: &Path, text: Option<&str>) -> Self {
+    /// `text` is empty if the file could not be read.
+    fn new(error: &tfad_config::Error, places: &Places, text: &str) -> Self {
         let advice = match error.is_denied() {
             true => format!(
                 "{}\nThen run `tfactl reload`.",
-                tfad_config::how_to_let_read(path)
+                tfad_config::how_to_let_read(&places.config)
             ),
             false => "Mend the file, then run `tfactl reload`.".into(),
         };
         Self {
             cause: error.to_string(),
             advice,
-            may_name_virtual_services: text.is_none_or(names_virtual_services),
+            virtual_services: virtual_services::guess(&places.state_dir, text),
         }
+    }
+
+    pub fn may_be_virtual(&self, service: &str) -> bool {
+        let mut names = self.virtual_services.iter();
+        names.any(|name| name.eq_ignore_ascii_case(service))
     }
 }
 
@@ -278,14 +285,4 @@ impl Running {
 
 fn fingerprint(text: &str) -> u64 {
     BuildHasherDefault::<DefaultHasher>::default().hash_one(text)
-}
-
-/// Judges a file that does not parse, so it errs towards yes.
-fn names_virtual_services(text: &str) -> bool {
-    let mut lines = text.lines().map(|line| line.replace([' ', '\t'], ""));
-    lines.any(|line| {
-        line.contains("virtual")
-            && !line.starts_with('#')
-            && !line.starts_with("virtual_services=[]")
-    })
 }

@@ -106,7 +106,7 @@ impl<'a> Login<'a> {
         self.request.check_lengths()?;
         self.daemon
             .tickets
-            .give_up(self.daemon, &self.request.failed_ticket);
+            .give_up(self.daemon, self.caller, &self.request.failed_ticket);
 
         let service = &self.request.service;
         let is_virtual = self.request.purpose != Purpose::Proof
@@ -170,8 +170,9 @@ impl<'a> Login<'a> {
     fn offers_safe_mode(&self, running: &Result<Arc<Running>, Broken>) -> bool {
         let request = &self.request;
         // A virtual user must not get the override of a Unix account with the same name.
-        let may_be_virtual = (running.as_ref()).is_err_and(|it| it.may_name_virtual_services)
-            && safe_mode::setcred_rule(&request.service).is_none();
+        let may_be_virtual = running
+            .as_ref()
+            .is_err_and(|it| it.may_be_virtual(&request.service));
         request.may_change_things()
             && !request.one_prompt
             && !request.no_safe_mode

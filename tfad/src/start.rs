@@ -75,7 +75,7 @@ fn run(flags: Flags) -> io::Result<()> {
     let daemon = Arc::new(new_daemon(flags)?);
     make_directories(&daemon);
     let _lock = lock_state_dir(&daemon.places.state_dir)?;
-    daemon.overrides.recover();
+    daemon.overrides.use_up_old_claims();
     load(&daemon);
     listen(&daemon, activated)?;
     daemon.audit.note(concat!(
@@ -85,6 +85,8 @@ fn run(flags: Flags) -> io::Result<()> {
     ));
     let _ = sd_notify::notify(&[NotifyState::Ready]);
 
+    let watcher = daemon.clone();
+    std::thread::spawn(move || watcher.overrides.watch(&*watcher.users));
     every_tick(&daemon, |daemon| daemon.tickets.expire(daemon));
     if sd_notify::watchdog_enabled().is_some() {
         // It takes the locks that every login needs. A store that hangs is no reason to restart.

@@ -69,14 +69,18 @@ fn every_check_must_pass_and_nothing_runs_after_a_failed_one() {
 }
 
 #[test]
-fn deregister_removes_the_named_device_only_after_a_right_code_and_setcred() {
+fn deregister_removes_the_named_device_only_after_a_right_code_in_a_stack_that_passes() {
     let verify = format!("{DEVICE}, {{ action = 'deregister', device = 'loaner' }}");
     let rig = Rig::with_config(&handler(DEVICE, &verify));
     rig.enroll("alice");
     let loaner = rig.enroll_device("alice", "loaner", None);
     let wrong = rig.pam("alice").answers_and_setcred(&["12"]);
     assert_eq!(wrong.status, Status::AuthErr);
-    assert_eq!(rig.login("alice", &loaner.code()), Status::Success);
+    let failing = rig
+        .pam("alice")
+        .stack("auth required {tfa}\nauth required pam_deny.so");
+    failing.answers(&[&loaner.code()]);
+    rig.expect_log("the rest of the login failed");
     assert_eq!(devices(&rig, "alice"), ["phone", "loaner"]);
 
     let last = rig.pam("alice").answers_and_setcred(&[&loaner.next_code()]);

@@ -1,9 +1,10 @@
 //! `remember`: where an exemption holds, and what ends it.
 
-use tfa_tests::{Attempt, Device, Rig, Status};
+use tfa_tests::{Attempt, Device, Login, PASSWORD, Rig, Status};
 use tfad_api::login::{Next, Request};
 
 use super::{is_exempt, reconfigure};
+use crate::registration::PASSWORD_LAST;
 
 const CONFIG: &str = "
     [[handler]]
@@ -34,6 +35,16 @@ fn pass(attempt: Attempt, code: &str) {
     assert_eq!(attempt.answers_and_setcred(&[code]).status, Status::Success);
 }
 
+/// A login whose code has passed, and which now asks for the password.
+#[track_caller]
+fn at_the_password(rig: &Rig, code: &str) -> Login {
+    let mut login = home(rig).stack(PASSWORD_LAST).begin();
+    login.prompt();
+    login.answer(code);
+    assert_eq!(login.prompt(), "Password: ");
+    login
+}
+
 #[test]
 fn a_pass_exempts_the_same_user_service_and_address_until_the_time_is_up() {
     let (rig, phone) = setup();
@@ -53,10 +64,12 @@ fn a_pass_exempts_the_same_user_service_and_address_until_the_time_is_up() {
 }
 
 #[test]
-fn nothing_is_remembered_without_a_right_code_and_setcred() {
+fn nothing_is_remembered_without_a_right_code_and_password() {
     let (rig, phone) = setup();
     home(&rig).answers_and_setcred(&["12"]);
-    assert_eq!(home(&rig).answers(&[&phone.code()]).status, Status::Success);
+    let mut login = at_the_password(&rig, &phone.code());
+    login.answer("a guess");
+    assert_ne!(login.finish().status, Status::Success);
     assert!(!is_exempt(home(&rig)));
 }
 
@@ -122,12 +135,12 @@ fn forget_remove_and_disable_end_it_also_where_the_device_vouched_for_another_ac
 }
 
 #[test]
-fn a_device_that_is_disabled_before_setcred_grants_nothing() {
+fn a_device_that_is_disabled_before_the_stack_ends_grants_nothing() {
     let (rig, phone) = setup();
-    let mut login = home(&rig).begin();
-    assert_eq!(login.answers(&[&phone.code()]).status, Status::Success);
+    let mut login = at_the_password(&rig, &phone.code());
     rig.tfactl(&["disable", "alice", "--device", "phone"]).ok();
-    login.setcred();
+    login.answer(PASSWORD);
+    assert_eq!(login.finish().status, Status::Success);
     assert!(!is_exempt(home(&rig)));
 }
 
@@ -157,13 +170,14 @@ fn the_next_session_on_a_terminal_is_asked_again() {
 #[test]
 fn setcred_tells_a_lapsed_ticket_from_a_daemon_that_is_gone() {
     let (rig, phone) = setup();
-    let [mut first, mut second] = [phone.code(), phone.next_code()].map(|code| {
-        let mut login = home(&rig).begin();
-        assert_eq!(login.answers(&[&code]).status, Status::Success);
-        login
-    });
+    let [first, second] = [phone.code(), phone.next_code()].map(|it| at_the_password(&rig, &it));
+    let setcred_of = |mut login: Login| {
+        login.answer(PASSWORD);
+        assert_eq!(login.finish().status, Status::Success);
+        login.setcred()
+    };
     rig.stop();
-    assert_eq!(first.setcred(), Status::CredUnavail);
+    assert_eq!(setcred_of(first), Status::CredUnavail);
     rig.start();
-    assert_eq!(second.setcred(), Status::CredErr);
+    assert_eq!(setcred_of(second), Status::CredErr);
 }

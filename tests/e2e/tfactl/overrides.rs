@@ -38,8 +38,8 @@ fn an_override_is_placed_without_the_daemon_and_passes_once() {
     );
     let expires: i64 = host
         .read(ON_DISK)
-        .trim()
-        .strip_prefix("expires=")
+        .lines()
+        .find_map(|line| line.strip_prefix("expires="))
         .unwrap()
         .parse()
         .unwrap();

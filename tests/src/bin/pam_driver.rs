@@ -70,19 +70,30 @@ fn main() {
         nix::unistd::setsid().unwrap();
     }
     let flags = transaction.flags;
+    let delay_function = delay_function(&transaction);
     let handle = Handle::start(transaction);
     while let Some(order) = receive() {
         match order {
             Order::Authenticate => send(&Report::Returned(pam_authenticate(handle, flags))),
             Order::Setcred => send(&Report::Returned(pam_setcred(handle, PAM_ESTABLISH_CRED))),
             Order::SetUser(user) => handle.set(PAM_USER, &user),
-            Order::PutEnv(assignment) => handle.put_env(&assignment),
-            Order::Inspect => send(&Report::State(handle.state())),
+            Order::Inspect => send(&Report::State(handle.state(delay_function))),
             Order::Answer(_) | Order::Fail(_) => panic!("an answer to no prompt"),
         }
     }
     // SAFETY: the handle is not used again.
     unsafe { pam_end(handle, 0) };
+}
+
+/// The value for `PAM_FAIL_DELAY`: a function that reports its call and does not wait, or none.
+fn delay_function(transaction: &Transaction) -> *const c_void {
+    extern "C" fn report(status: c_int, micros: c_uint, _: *mut c_void) {
+        send(&Report::Delayed { status, micros });
+    }
+    if transaction.leaves_the_delay_to_libpam {
+        return ptr::null();
+    }
+    report as *const c_void
 }
 
 /// Has syslog messages copied to stderr, where the test reads them.
@@ -131,9 +142,9 @@ impl Handle {
             function: converse,
             data: ptr::null_mut(),
         };
-        extern "C" fn no_delay(_: c_int, _: c_uint, _: *mut c_void) {}
+        let delay_function = delay_function(&transaction);
         let mut handle = Self(ptr::null_mut());
-        // SAFETY: libpam copies the strings and the conversation; `no_delay` has the type that
+        // SAFETY: libpam copies the strings and the conversation; the function has the type that
         // pam_fail_delay(3) gives.
         unsafe {
             let status = pam_start_confdir(
@@ -144,7 +155,7 @@ impl Handle {
                 &mut handle,
             );
             assert_eq!(status, 0, "pam_start_confdir failed");
-            pam_set_item(handle, PAM_FAIL_DELAY, no_delay as *const c_void);
+            pam_set_item(handle, PAM_FAIL_DELAY, delay_function);
         }
         // The modules are loaded now, so another uid needs no access to the build directory.
         drop(own_dir);
@@ -178,10 +189,12 @@ impl Handle {
         assert_eq!(status, 0);
     }
 
-    fn state(self) -> State {
+    fn state(self, delay_function: *const c_void) -> State {
+        let mut delay_item = ptr::null();
         let (mut user, list) = (ptr::null(), pam_getenvlist(self));
         // SAFETY: PAM_USER is a string that was set at the start; the list ends in a null pointer.
         let (user, environment) = unsafe {
+            pam_get_item(self, PAM_FAIL_DELAY, &mut delay_item);
             pam_get_item(self, PAM_USER, &mut user);
             let entries = (0..).map(|at| *list.add(at));
             let entries = entries.take_while(|entry| !entry.is_null());
@@ -195,6 +208,7 @@ impl Handle {
         State {
             user,
             environment,
+            has_own_delay_function: delay_item.cast() == delay_function,
             threads: fs::read_dir("/proc/self/task").unwrap().count(),
             descriptors: fs::read_dir("/proc/self/fd").unwrap().count(),
             signals: status.lines().filter(is_mask).map(str::to_owned).collect(),

@@ -21,6 +21,8 @@ pub struct Transaction {
     /// For `pam_authenticate`.
     pub flags: i32,
     pub leads_a_session: bool,
+    /// The driver sets no delay function, so that a failed login waits.
+    pub leaves_the_delay_to_libpam: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -31,14 +33,21 @@ pub enum Order {
     /// The conversation function returns this status, and no answer.
     Fail(i32),
     SetUser(String),
-    PutEnv(String),
     Inspect,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Report {
-    Prompt { text: String, echo: bool },
+    Prompt {
+        text: String,
+        echo: bool,
+    },
     Message(String),
+    /// libpam has called the delay function of the driver.
+    Delayed {
+        status: i32,
+        micros: u32,
+    },
     Returned(i32),
     State(State),
 }
@@ -52,4 +61,6 @@ pub struct State {
     pub descriptors: usize,
     /// The masks of blocked, ignored and caught signals.
     pub signals: Vec<String>,
+    /// Whether `PAM_FAIL_DELAY` is what the driver made it.
+    pub has_own_delay_function: bool,
 }

@@ -143,8 +143,6 @@ fn check_override(path: &Path) -> Option<Finding> {
 
 fn expiry(path: &Path, file: &Metadata) -> Option<Timestamp> {
     let text = (file.len() < 100).then(|| fs::read_to_string(path).ok())??;
-    let seconds = text
-        .trim_end()
-        .strip_prefix(paths::OVERRIDE_EXPIRY_PREFIX)?;
-    Timestamp::from_second(seconds.parse().ok()?).ok()
+    let terms = tfad_api::override_file::Terms::parse(&text)?;
+    Timestamp::from_second(terms.expires?).ok()
 }

@@ -9,6 +9,7 @@ use nix::errno::Errno;
 use nix::unistd::User;
 use serde_json::json;
 use syslog::{Facility, Formatter3164};
+use tfad_api::override_file::Terms;
 use tfad_api::paths;
 
 use crate::account::{self, shell_word};
@@ -52,10 +53,10 @@ impl Args {
         match self.revoke {
             // The account may be gone, and its file still there.
             true => self.revoke(
-                &nss_name(&self.user).unwrap_or(self.user.clone()),
+                &look_up(&self.user).map_or(self.user.clone(), |user| user.name),
                 context.out,
             )?,
-            false => self.place(&nss_name(&self.user)?, context.out)?,
+            false => self.place(&look_up(&self.user)?, context.out)?,
         }
         Ok(Answer::Yes)
     }
@@ -66,7 +67,8 @@ impl Args {
         (self.run_dir.as_deref()).or(is_the_hosts.then_some(Path::new(paths::RUN_DIR)))
     }
 
-    fn place(&self, user: &str, out: Output) -> Result<()> {
+    fn place(&self, account: &User, out: Output) -> Result<()> {
+        let user = &account.name;
         let now = Timestamp::from_second(Timestamp::now().as_second());
         let expires = now
             .and_then(|now| now.checked_add(self.expires))
@@ -75,7 +77,11 @@ impl Args {
             dir.join(paths::OVERRIDE_DIR)
                 .join(overrides::file_name(user))
         };
-        let place_in = |dir: &Path| Overrides::open_or_create(dir)?.place(user, expires);
+        let terms = Terms {
+            expires: Some(expires.as_second()),
+            uid: Some(account.uid.as_raw()),
+        };
+        let place_in = |dir: &Path| Overrides::open_or_create(dir)?.place(user, terms);
         let failed = |dir: &Path, cause| match Error::file("write", &path_in(dir), cause) {
             error if error.kind == Kind::NotFound => error.hint(
                 "Start tfad, which creates its directories, or name them: --state-dir, --run-dir",
@@ -139,10 +145,10 @@ impl Args {
 }
 
 /// The daemon looks for the file under the name that NSS returns, however the user spells it.
-fn nss_name(typed: &str) -> Result<String> {
+fn look_up(typed: &str) -> Result<User> {
     let typed_name = escape(typed);
     match User::from_name(typed) {
-        Ok(Some(user)) if !user.name.contains('/') => Ok(user.name),
+        Ok(Some(user)) if !user.name.contains('/') => Ok(user),
         Ok(Some(_)) => Err(Error::new(
             Kind::Invalid,
             format!("{typed_name} cannot be part of a file's name"),

@@ -241,6 +241,11 @@ impl Client {
         Ok(())
     }
 
+    pub fn give_up(&mut self, request: &Request) -> Result<(), Error> {
+        self.call(login::INTERFACE, login::GIVE_UP, &request.to_fields())?;
+        Ok(())
+    }
+
     pub fn log_session(&mut self, request: &Request) -> Result<(), Error> {
         self.call(login::INTERFACE, login::LOG_SESSION, &request.to_fields())?;
         Ok(())

@@ -6,6 +6,7 @@ pub mod arguments;
 pub mod client;
 pub mod limits;
 pub mod login;
+pub mod override_file;
 pub mod paths;
 #[cfg(feature = "registry")]
 pub mod registry;

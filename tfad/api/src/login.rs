@@ -16,6 +16,8 @@ pub const CANCEL: &str = "Cancel";
 /// `Confirm(a{ss} request)`: the rest of the stack passed too. It reads `ticket` and `user`, and
 /// fails with [`LAPSED`].
 pub const CONFIRM: &str = "Confirm";
+/// `GiveUp(a{ss} request)`: the rest of the stack failed. It reads `ticket`.
+pub const GIVE_UP: &str = "GiveUp";
 /// `LogSession(a{ss} request)`: a session has opened. Only for callers that may verify anyone.
 pub const LOG_SESSION: &str = "LogSession";
 
@@ -96,7 +98,7 @@ request! {
         ssh_auth_info,
         /// Stands in for [`DEFAULT_PROMPT`].
         prompt,
-        /// The ticket on the PAM handle. In `Begin` it is an earlier attempt's, which therefore failed.
+        /// From the step `pass`. In `Begin` it is an earlier attempt's, which therefore failed.
         ticket,
     }
     flags {
@@ -133,7 +135,7 @@ pub enum Next {
     },
     /// A factor or the override was proven.
     Pass {
-        /// To be confirmed from `pam_sm_setcred`.
+        /// To be confirmed or given up, once the whole auth stack has ended.
         ticket: Option<String>,
         /// With `one_prompt`: how many digits of the tail were the code.
         digits: Option<usize>,

@@ -14,11 +14,14 @@ pub const HOST_FILE: &str = "host";
 /// The SQLite registry, in the state directory.
 pub const DATABASE_FILE: &str = "registry.db";
 
+/// The uids that empty override files are for, in the state directory.
+pub const OVERRIDE_OWNERS_FILE: &str = "override-owners";
+/// The `virtual_services` of the last configuration that loaded, in the state directory.
+pub const VIRTUAL_SERVICES_FILE: &str = "virtual-services";
+
 /// The directory of override files, in the state directory and in the run directory.
 pub const OVERRIDE_DIR: &str = "backup";
 /// An override file is this prefix and the account's name.
 pub const OVERRIDE_PREFIX: &str = "skip_tfa_for_";
 /// An override that a login has claimed and not yet confirmed: `claimed_RANDOM_NAME`.
 pub const CLAIM_PREFIX: &str = "claimed_";
-/// An override file is empty, or holds this prefix and a Unix time on one line.
-pub const OVERRIDE_EXPIRY_PREFIX: &str = "expires=";

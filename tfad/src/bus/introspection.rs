@@ -34,6 +34,9 @@ const FIXED_INTERFACES: &str = r#"  <interface name="org.freedesktop.DBus.Intros
     <method name="Confirm">
       <arg name="request" type="a{ss}" direction="in"/>
     </method>
+    <method name="GiveUp">
+      <arg name="request" type="a{ss}" direction="in"/>
+    </method>
     <method name="LogSession">
       <arg name="request" type="a{ss}" direction="in"/>
     </method>

@@ -88,6 +88,18 @@ pub fn confirm(
     }
 }
 
+pub fn give_up(
+    daemon: &Daemon,
+    caller: &Caller,
+    link: &mut impl Link,
+    call: &Message,
+) -> io::Result<()> {
+    match claims(call).map(|it| daemon.tickets.give_up(daemon, caller, &it.ticket)) {
+        Ok(()) => link.reply(call, &()),
+        Err(cause) => link.fail(call, INVALID_ARGS, &cause),
+    }
+}
+
 pub fn log_session(
     daemon: &Daemon,
     caller: &Caller,

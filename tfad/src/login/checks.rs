@@ -6,11 +6,13 @@ use jiff::Timestamp;
 use tfad_api::registry::Secret;
 use tfad_config::{Action, Placeholder, Text};
 
+use super::effects::void;
 use super::handler::Run;
 use super::select::no_such_for_user;
 use super::stop::{Flow, Stop};
 use crate::account::check::{Diagnosis, Judgement, Proof, Typed, future_mark_in_words};
 use crate::account::codes::{plain, same};
+use crate::account::snapshot::Snapshot;
 use crate::account::{Account, AccountId};
 use crate::clock::in_words;
 
@@ -18,7 +20,8 @@ use crate::clock::in_words;
 pub struct Passed {
     pub id: AccountId,
     pub proof: Proof,
-    pub revocations: u64,
+    /// The account as the check found it.
+    pub snapshot: Snapshot,
 }
 
 /// What the transaction of a guess came to.
@@ -147,9 +150,16 @@ impl Run<'_, '_> {
         };
         require_answer(response)?;
         let id = self.subject.id.clone();
-        let judge =
-            |account: &mut Account, _| right_if(is_right && account.throttle.wait().is_none());
-        match self.guess(&id, is_last, |_| true, judge)? {
+        // The field may hold an attribute, or a code that was sent to one.
+        let began_with = self.subject.account.snapshot(self.subject.now.wall);
+        let mut unchanged = Ok(());
+        let judge = |account: &mut Account, now| {
+            unchanged = began_with.check(account, now);
+            right_if(is_right && unchanged.is_ok() && account.throttle.wait().is_none())
+        };
+        let guessed = self.guess(&id, is_last, |_| true, judge)?;
+        unchanged.map_err(void)?;
+        match guessed {
             Guessed::Judged(Judgement::Right(_)) => Ok(()),
             Guessed::Waiting(wait) => Err(self.throttled(wait, false)),
             _ => Err(Stop::refuse("wrong-answer")),
@@ -167,14 +177,19 @@ impl Run<'_, '_> {
             return Err(Stop::refuse("wrong-answer"));
         }
         let origin = self.origin();
-        let revocations = self.running.registry.update(&id, |account, _| {
-            account.throttle.retract(&origin);
-            Flow::Ok(account.revocations)
-        })?;
+        let snapshot = self.subject.account.snapshot(self.subject.now.wall);
+        self.running
+            .registry
+            .update(&id, |account, transaction| {
+                account.throttle.retract(&origin);
+                // The judge was given the attributes that the login began with.
+                Flow::Ok(snapshot.check(account, transaction.now.wall))
+            })?
+            .map_err(void)?;
         self.passed.push(Passed {
             id,
             proof: Proof::Response,
-            revocations,
+            snapshot,
         });
         Ok(())
     }
@@ -207,9 +222,10 @@ impl Run<'_, '_> {
         let (origin, policy) = (self.origin(), &self.running.config.throttle);
         let settles = is_last && self.touched().iter().all(|other| other == id);
         let mut notices = Vec::new();
-        let (guessed, revocations) = self.running.registry.update(id, |account, transaction| {
+        let (guessed, snapshot) = self.running.registry.update(id, |account, transaction| {
+            let snapshot = account.snapshot(transaction.now.wall);
             if !can_pass(account) {
-                return Flow::Ok((Guessed::NoCodes, account.revocations));
+                return Flow::Ok((Guessed::NoCodes, snapshot));
             }
             account.throttle.advance(&transaction.now, policy);
             let judgement = judge(account, transaction.now.wall);
@@ -228,13 +244,13 @@ impl Run<'_, '_> {
                 }
                 (spent, None) => Guessed::Judged(spent),
             };
-            Ok((guessed, account.revocations))
+            Ok((guessed, snapshot))
         })?;
         if let Guessed::Judged(Judgement::Right(proof)) = &guessed {
             self.passed.push(Passed {
                 id: id.clone(),
                 proof: proof.clone(),
-                revocations,
+                snapshot,
             });
             self.settled = settles;
             notices

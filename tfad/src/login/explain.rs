@@ -62,8 +62,8 @@ fn follow(
         return Err(Stop::unknown_user().because("there is no such account"));
     };
     explanation.who = id.who();
-    let standing = |name| daemon.overrides.standing(name, daemon.clock.now().wall);
-    explanation.override_file = user.is_some() && standing(id.name()).is_offered();
+    let standing = |user| daemon.overrides.standing(user, daemon.clock.now().wall);
+    explanation.override_file = user.as_ref().is_some_and(|it| standing(it).is_offered());
 
     let subject = Subject::read(running, id, user)?;
     let handler = select::handler(daemon, running, request, &subject, |handler, unmet| {
@@ -91,7 +91,9 @@ fn outcome(
 ) -> Flow<(Outcome, &'static str)> {
     let refuse = |reason, cause| Err(Stop::refuse(reason).because(cause));
     let has_usable_device = (account.devices.iter()).any(|device| device.is_usable(now.wall));
-    let is_invited = account.open_invitation(now.wall).is_some();
+    let is_invited = account
+        .open_invitation(now.wall)
+        .is_some_and(|it| it.code.left() > 0);
     let is_built_in = handler.name.is_empty();
     let nowhere_to_register = "there is no device, and none can be registered at this service";
     match handler.prepare().next_back() {
@@ -113,6 +115,10 @@ fn outcome(
             Outcome::Invited,
             "asked for the invitation's code, and then registers a device",
         )),
+        Some(Action::Register { .. }) if account.invitation.is_some() => refuse(
+            "invitation-ended",
+            "the invitation has expired or was used; run `tfactl invite` again",
+        ),
         Some(Action::Register { .. }) => Ok((Outcome::Register, "registers a device")),
         Some(Action::Device { for_user: None }) if has_usable_device => {
             Ok((Outcome::Ask, "asked for a code"))

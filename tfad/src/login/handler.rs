@@ -7,7 +7,7 @@ use tfad_config::{Action, Exec, Handler, Text};
 
 use super::checks::Passed;
 use super::dialogue::{inline, only_a_code};
-use super::effects::Effect;
+use super::effects::Effects;
 use super::select::{self, Subject, no_such_for_user};
 use super::stop::{Flow, Stop};
 use super::tickets::Promise;
@@ -17,6 +17,9 @@ use crate::daemon::Running;
 use crate::outside::Output;
 use crate::random;
 use crate::values::{Storage, Values};
+
+pub const NOTHING_REGISTERED: &str =
+    "Nothing was changed. A key or recovery codes that this login has shown do not count.";
 
 pub(super) struct Run<'r, 'a> {
     pub login: &'r mut Login<'a>,
@@ -34,8 +37,8 @@ pub(super) struct Run<'r, 'a> {
     /// Whether the last check's transaction has logged the pass already.
     pub settled: bool,
     pub sends: usize,
-    /// Changes to the registry, which wait for setcred.
-    pub effects: Vec<Effect>,
+    /// Changes to the registry, which wait for the outcome of the whole auth stack.
+    pub effects: Effects,
 }
 
 /// How Prepare ended.
@@ -64,7 +67,7 @@ impl<'r, 'a> Run<'r, 'a> {
             passed: Vec::new(),
             settled: false,
             sends: 0,
-            effects: Vec::new(),
+            effects: Effects::default(),
         }
     }
 
@@ -224,19 +227,35 @@ impl<'r, 'a> Run<'r, 'a> {
     }
 
     fn pass(mut self) -> Flow<Admitted> {
+        self.remember();
+        if !self.effects.is_empty() {
+            let Subject {
+                id, account, now, ..
+            } = &self.subject;
+            self.effects.rely_on(id, account.snapshot(now.wall));
+            for passed in &self.passed {
+                self.effects.rely_on(&passed.id, passed.snapshot.clone());
+            }
+            if let Err(stop) = self.effects.reserve(&self.running.registry) {
+                self.login.dialogue.say(NOTHING_REGISTERED);
+                return Err(stop);
+            }
+        }
         if !self.settled {
             let proof = self.passed.last().map(|passed| (&passed.id, &passed.proof));
             self.settle(self.pass_event(proof))?;
         }
-        self.remember();
         let digits = self.passed.last().and_then(|passed| passed.proof.length());
         let digits = digits.filter(|_| self.login.request.one_prompt);
         let ticket = match self.effects.is_empty() {
             true => None,
-            false => Some(self.login.promise(Promise::Changes {
-                running: self.running.clone(),
-                effects: self.effects,
-            })?),
+            false => Some(self.login.promise(
+                Promise::Changes {
+                    running: self.running.clone(),
+                    effects: self.effects,
+                },
+                self.subject.user,
+            )?),
         };
         Ok(Admitted::Pass { ticket, digits })
     }

@@ -6,8 +6,8 @@ use tfad_api::registry::Secret;
 use tfad_config::{Action, Text, Unenrolled};
 
 use super::dialogue::inline;
-use super::effects::{Effect, Registration};
-use super::handler::{Prepared, Run};
+use super::effects::{Effect, void};
+use super::handler::{NOTHING_REGISTERED, Prepared, Run};
 use super::select::{self, no_such_for_user};
 use super::stop::{Flow, Stop};
 use crate::account::codes::{CodeSet, RECOVERY_CODES};
@@ -15,6 +15,11 @@ use crate::account::enrolment::{DEFAULT_NAME, Enrolment};
 use crate::account::{Account, AccountId};
 
 const CONFIRMATION_TRIES: u32 = 3;
+
+/// The limit is the program's own (sshd's `LoginGraceTime`, login's `LOGIN_TIMEOUT`), and no module
+/// can learn or extend it.
+const TIME_LIMIT: &str = "Nothing counts until this login ends. It usually has 2 minutes over SSH, and 1 at a console.\n\
+    If it is cut off, delete the new entry in your app and log in again.\n";
 
 impl Run<'_, '_> {
     /// `register` in Prepare: the first device, on the strength of the password and of the
@@ -30,10 +35,18 @@ impl Run<'_, '_> {
         }
         let (id, account) = self.account_for(for_user)?.ok_or_else(no_such_for_user)?;
         if account.has_device() {
-            return Err(gained_a_device());
+            return Err(void("the account gained a device meanwhile"));
         }
-        let invitation = account.open_invitation(self.subject.now.wall);
-        if invitation.is_some() {
+        if let Some(invitation) = &account.invitation {
+            // Whoever was invited was not meant to register with the password alone.
+            if account.open_invitation(self.subject.now.wall).is_none()
+                || invitation.code.left() == 0
+            {
+                self.login.dialogue.say(
+                    "Your invitation has expired or was used. Ask an administrator for a new one.",
+                );
+                return Err(Stop::refuse("invitation-ended").because("run `tfactl invite` again"));
+            }
             let policy = select::unenrolled(self.running, &self.login.request);
             let may_decline = self.is_built_in() && policy == Unenrolled::Allow;
             let hint = if may_decline {
@@ -49,9 +62,9 @@ impl Run<'_, '_> {
                 return Ok(Prepared::Exempt("unenrolled"));
             }
             self.check_invitation(&id, &code)?;
+            self.effects.use_invitation(&id, invitation.clone());
         }
-        let invitation = invitation.map(|invitation| invitation.code.id());
-        self.register(id, &account, template, invitation)?;
+        self.register(id, &account, template)?;
         Ok(Prepared::Registered)
     }
 
@@ -67,30 +80,26 @@ impl Run<'_, '_> {
                 let (id, account) = self
                     .account_for(for_user.as_ref())?
                     .ok_or_else(no_such_for_user)?;
-                self.register(id, &account, template.as_deref(), None)
+                self.register(id, &account, template.as_deref())
             }
             Action::Deregister { device, for_user } => {
-                let (id, _) = self
+                let (id, account) = self
                     .account_for(for_user.as_ref())?
                     .ok_or_else(no_such_for_user)?;
                 let device = device
                     .as_ref()
                     .map(|name| self.values().expand(name))
                     .transpose()?;
-                self.effects.push(Effect::Deregister { id, device });
+                self.effects
+                    .rely_on(&id, account.snapshot(self.subject.now.wall));
+                self.effects.push(id, Effect::Deregister { device });
                 Ok(())
             }
             _ => Err(Stop::handler_failed("it changes nothing")),
         }
     }
 
-    fn register(
-        &mut self,
-        id: AccountId,
-        account: &Account,
-        template: Option<&str>,
-        invitation: Option<String>,
-    ) -> Flow<()> {
+    fn register(&mut self, id: AccountId, account: &Account, template: Option<&str>) -> Flow<()> {
         let template = self
             .running
             .config
@@ -100,12 +109,13 @@ impl Run<'_, '_> {
         let key = in_groups(&enrolment.key());
         let mut preamble = self.introduce(&enrolment, &id, &key)?;
 
-        let known_devices = account.device_ids();
+        let snapshot = account.snapshot(self.subject.now.wall);
         for tries_left in (0..CONFIRMATION_TRIES).rev() {
             let code = self.login.dialogue.ask_for_code_after(&preamble)?;
             let (current, now) = self.running.registry.read(&id)?;
-            if current.has_device_beyond(&known_devices) {
-                return Err(gained_a_device());
+            if let Err(cause) = snapshot.check(&current, now.wall) {
+                self.login.dialogue.say(NOTHING_REGISTERED);
+                return Err(void(cause));
             }
             match enrolment.confirm(code.expose(), now.wall) {
                 Ok(()) => break,
@@ -114,7 +124,7 @@ impl Run<'_, '_> {
                 }
                 Err(cause) => {
                     self.login.dialogue.say(&cause);
-                    return Err(Stop::refuse("unconfirmed").because(cause));
+                    return Err(void(cause));
                 }
             }
         }
@@ -123,14 +133,9 @@ impl Run<'_, '_> {
             true => Some(self.hand_out_recovery_codes()?),
             false => None,
         };
-        let device = enrolment.device;
-        let registration = Box::new(Registration {
-            device,
-            recovery,
-            known_devices,
-            invitation,
-        });
-        self.effects.push(Effect::Register { id, registration });
+        let device = Box::new(enrolment.device);
+        self.effects.rely_on(&id, snapshot);
+        self.effects.push(id, Effect::Register { device, recovery });
         Ok(())
     }
 
@@ -138,14 +143,14 @@ impl Run<'_, '_> {
         let (user, key, settings) = (inline(id.name()), key.expose(), enrolment.settings());
         if self.login.dialogue.is_on_a_display {
             return Ok(format!(
-                "Key: {key}\nAdd it to an authenticator app, for {user}.\n{settings}"
+                "Key: {key}\nAdd it to an authenticator app, for {user}.\n{settings}Nothing counts until this login ends.\n"
             ));
         }
         let issuer = self.running.issuer(&self.login.daemon.audit.host);
         let code = qr_code(&enrolment.uri(issuer, id.name()))?;
-        // The first line is text, because ssh puts "(user@host) " before it.
+        // Text comes first, because ssh puts "(user@host) " before the first line.
         Ok(format!(
-            "Scan this with an authenticator app to set up the second factor for {user}.\n{}\n\
+            "{TIME_LIMIT}\nScan this with an authenticator app to set up the second factor for {user}.\n{}\n\
              Or type the key: {key}\n{settings}",
             code.expose(),
         ))
@@ -154,18 +159,21 @@ impl Run<'_, '_> {
     fn hand_out_recovery_codes(&mut self) -> Flow<CodeSet> {
         let (set, codes) = CodeSet::generate(RECOVERY_CODES)?;
         let lines: Vec<&str> = codes.iter().map(Secret::expose).collect();
+        // A terminal keeps what it has shown, so nobody needs to copy 200 digits against the clock.
+        let last_step = if self.login.dialogue.is_on_a_display {
+            "Press Enter when you have saved them: "
+        } else {
+            "They and the key count only if this login ends in time. They stay on the screen.\n\
+             Press Enter now, and then copy them: "
+        };
         let prompt = Secret::from(format!(
             "Keep these recovery codes somewhere safe. Each works once, in place of a code.\n\n  \
-             {}\n\nPress Enter when you have saved them: ",
+             {}\n\n{last_step}",
             lines.join("\n  ")
         ));
         self.login.dialogue.ask_for_bytes(prompt.expose(), false)?;
         Ok(set)
     }
-}
-
-pub fn gained_a_device() -> Stop {
-    Stop::refuse("unconfirmed").because("the account gained a device meanwhile")
 }
 
 /// No colour survives a prompt, so this is drawn for a dark terminal: the blocks are the light

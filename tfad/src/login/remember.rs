@@ -40,7 +40,10 @@ impl Run<'_, '_> {
         let Subject {
             id, account, now, ..
         } = &self.subject;
-        let vouched_by = self.passed.iter().map(|it| (it.id.clone(), it.revocations));
+        let vouched_by = self
+            .passed
+            .iter()
+            .map(|it| (it.id.clone(), it.snapshot.revocations));
         let remembered = Remembered {
             scope,
             granted: now.clone(),
@@ -49,10 +52,7 @@ impl Run<'_, '_> {
                 .chain([(id.clone(), account.revocations)])
                 .collect(),
         };
-        self.effects.push(Effect::Remember {
-            id: id.clone(),
-            remembered,
-        });
+        self.effects.push(id.clone(), Effect::Remember(remembered));
     }
 
     /// Where and for how long this login would be remembered, if at all.

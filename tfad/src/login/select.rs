@@ -153,7 +153,9 @@ pub fn handler<'c>(
     }
 
     let account = &subject.account;
-    let is_invited = account.open_invitation(subject.now.wall).is_some();
+    let is_invited = account
+        .open_invitation(subject.now.wall)
+        .is_some_and(|it| it.code.left() > 0);
     Ok(match unenrolled(running, request) {
         _ if account.has_device() => &DEVICE,
         _ if is_invited && request.may_register() => &REGISTER,

@@ -1,27 +1,32 @@
-//! What a login has earned, held until setcred shows that its password was right too.
+//! What a login has earned, held until the module reports how the whole auth stack ended.
+//!
+//! | The module says | Changes | An override or invitation |
+//! | --- | --- | --- |
+//! | The stack passed | Are made | Is spent |
+//! | The stack failed | Are dropped | Counts again |
+//! | Nothing | Are dropped | Is spent, since the login may have passed |
 
 use std::collections::HashMap;
-use std::io;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use tfad_api::registry::Event;
 
 use super::Login;
-use super::effects::{self, Effect};
+use super::effects::Effects;
 use super::stop::{Flow, Stop};
 use crate::caller::Caller;
 use crate::clock::Moment;
 use crate::daemon::{Daemon, Running};
 use crate::locks::lock;
-use crate::overrides::{Claim, Unconfirmed};
+use crate::overrides::Claim;
 use crate::random;
+use crate::users::User;
 
-/// Long enough to change an expired password in between.
+/// Long enough for the modules after ours to ask questions of their own.
 const TICKET_LASTS: Duration = Duration::from_secs(120);
-/// A user who mistyped the password waits this long for their override to be put back.
-const CLAIM_LASTS: Duration = Duration::from_secs(10);
 const MOST_TICKETS: usize = 10_000;
+const UNCHANGED: &str = "nothing was registered, removed or remembered";
 
 #[derive(Default)]
 pub struct Tickets(Mutex<HashMap<String, Ticket>>);
@@ -30,41 +35,40 @@ struct Ticket {
     promise: Promise,
     issued: Moment,
     caller_uid: u32,
-    /// `PAM_USER`, unless the service changes that before setcred.
-    pam_user: Option<String>,
+    /// `PAM_USER` as it was typed.
+    typed_name: String,
+    /// `None` for a virtual account.
+    user: Option<User>,
     /// The login, for the log.
     event: Event,
 }
 
 pub enum Promise {
     Override(Claim),
-    /// The claim was put back, but the login may just be slow: login(1) opens the session, and has
-    /// an expired password changed, before it calls setcred. Then it claims the file again.
-    ReturnedOverride,
     Changes {
         running: Arc<Running>,
-        effects: Vec<Effect>,
+        effects: Effects,
     },
 }
 
 impl Login<'_> {
     /// Returns the ticket.
-    pub(super) fn promise(&self, promise: Promise) -> Flow<String> {
-        let request = &self.request;
-        // sudo and doas authenticate one user and then set up another.
-        let changes_user =
-            request.service.starts_with("sudo") || request.ruser.as_ref() == Some(&request.user);
+    pub(super) fn promise(&self, promise: Promise, user: Option<User>) -> Flow<String> {
         let ticket = Ticket {
             promise,
             issued: self.daemon.clock.now(),
             caller_uid: self.caller.uid,
-            pam_user: (!changes_user).then(|| request.user.clone()),
+            typed_name: self.request.user.clone(),
+            user,
             event: self.event.clone(),
         };
         let name = random::token()?;
         let mut tickets = lock(&self.daemon.tickets.0);
         if tickets.len() >= MOST_TICKETS && !matches!(ticket.promise, Promise::Override(_)) {
-            return Err(Stop::unavailable("too many logins are waiting for setcred"));
+            drop(tickets);
+            let cause = "too many logins are waiting for their outcome";
+            ticket.give_up(self.daemon, cause);
+            return Err(Stop::unavailable(cause));
         }
         tickets.insert(name.clone(), ticket);
         Ok(name)
@@ -72,8 +76,7 @@ impl Login<'_> {
 }
 
 impl Tickets {
-    /// Keeps a ticket's promise. If this fails, setcred fails, and with it the login, except in
-    /// sudo and under sshd's plain password authentication, which ignore that status.
+    /// The stack has passed for `pam_user`: keeps the ticket's promise, or says why not.
     pub fn confirm(
         &self,
         daemon: &Daemon,
@@ -81,117 +84,117 @@ impl Tickets {
         name: &str,
         pam_user: &str,
     ) -> Result<(), String> {
-        let ticket = lock(&self.0).remove(name);
+        let ticket = self.take(caller, name);
         let ticket = ticket.ok_or("the login's ticket has lapsed, or tfad was restarted")?;
-        let now = daemon.clock.now();
-        // login(1) replaces the typed name with the one that NSS returns.
-        let account = ticket.event.user.clone().unwrap_or_default();
-        let is_its_user = ticket
-            .pam_user
-            .as_ref()
-            .is_none_or(|typed| typed == pam_user || account == pam_user);
-        if !is_its_user
-            || ticket.caller_uid != caller.uid
-            || ticket.is_older_than(TICKET_LASTS, &now)
-        {
-            let cause = "setcred came late, or for another user";
-            ticket.drop_promise(daemon, false, cause);
+        if let Err(cause) = ticket.check(daemon, pam_user) {
+            ticket.lapse(daemon, cause);
             return Err(cause.into());
         }
-        let use_up = |claim: io::Result<Claim>| {
-            claim
-                .and_then(Claim::use_up)
-                .map_err(|cause| format!("the override is gone: {cause}"))
-        };
         let kept = match ticket.promise {
-            Promise::Override(claim) => use_up(Ok(claim)),
-            Promise::ReturnedOverride => {
-                let standing = daemon.overrides.standing(&account, now.wall);
-                use_up(standing.claim(&account, Unconfirmed::UseUp, now.wall)).map(|()| {
-                    daemon.audit.note(&format!(
-                        "setcred came after all, and used up the override of {account:?}"
-                    ))
-                })
-            }
-            Promise::Changes { running, effects } => {
-                effects::apply(&running, effects, &ticket.event)
-                    .map_err(|stop| format!("{}; {UNCHANGED}", stop.detail.unwrap_or_default()))
-            }
+            Promise::Override(claim) => claim
+                .use_up()
+                .map_err(|cause| format!("the override is gone: {cause}")),
+            Promise::Changes { running, effects } => effects
+                .commit(&running.registry, &ticket.event)
+                .map_err(|stop| format!("{}; {UNCHANGED}", stop.detail.unwrap_or_default())),
         };
-        kept.inspect_err(|cause| daemon.record_urgently(lapse_event(ticket.event, cause.clone())))
+        kept.inspect_err(|cause| log_lapse(daemon, ticket.event, cause.clone()))
     }
 
-    /// The login that got this ticket has failed after all.
-    pub fn give_up(&self, daemon: &Daemon, name: &str) {
-        let ticket = lock(&self.0).remove(name);
-        if let Some(ticket) = ticket {
-            ticket.drop_promise(daemon, true, "the rest of the login failed");
+    /// The stack of the login that got this ticket has failed.
+    pub fn give_up(&self, daemon: &Daemon, caller: &Caller, name: &str) {
+        if let Some(ticket) = self.take(caller, name) {
+            ticket.give_up(daemon, "the rest of the login failed");
         }
     }
 
-    /// Call this every second or so.
+    /// Drops the tickets that nothing was heard of in time. Call this every second or so.
     pub fn expire(&self, daemon: &Daemon) {
         let now = daemon.clock.now();
-        let mut tickets = lock(&self.0);
-        let mut lapsed = Vec::new();
-        for ticket in tickets.values_mut() {
-            let is_put_back = matches!(&ticket.promise, Promise::Override(claim) if claim.unconfirmed == Unconfirmed::PutBack);
-            if is_put_back && ticket.is_older_than(CLAIM_LASTS, &now) {
-                lapsed.push(Ticket {
-                    promise: std::mem::replace(&mut ticket.promise, Promise::ReturnedOverride),
-                    issued: ticket.issued.clone(),
-                    pam_user: None,
-                    event: ticket.event.clone(),
-                    ..*ticket
-                });
-            }
-        }
-        let too_old = tickets.extract_if(|_, ticket| ticket.is_older_than(TICKET_LASTS, &now));
-        lapsed.extend(too_old.map(|(_, ticket)| ticket));
-        drop(tickets);
-        for ticket in lapsed {
-            let cause =
-                "setcred never came: the password was wrong, or the service does not call it";
-            ticket.drop_promise(daemon, false, cause);
+        let too_old: Vec<_> = lock(&self.0)
+            .extract_if(|_, ticket| ticket.is_too_old(&now))
+            .collect();
+        for (_, ticket) in too_old {
+            ticket.lapse(daemon, "the program never told how the login ended");
         }
     }
 
-    /// Whether the account's override is claimed, and will be put back unless its login succeeds.
-    pub fn holds_override_of(&self, user: &str) -> bool {
+    /// Whether a login has claimed the account's override, and may yet give it back.
+    pub fn holds_override_of(&self, user: &User) -> bool {
         lock(&self.0).values().any(|ticket| {
-            matches!(&ticket.promise, Promise::Override(claim) if claim.unconfirmed == Unconfirmed::PutBack)
-                && ticket.event.user.as_deref() == Some(user)
+            matches!(ticket.promise, Promise::Override(_)) && ticket.user.as_ref() == Some(user)
         })
     }
-}
 
-const UNCHANGED: &str = "nothing was registered, removed or remembered";
+    fn take(&self, caller: &Caller, name: &str) -> Option<Ticket> {
+        let mut tickets = lock(&self.0);
+        let is_callers = tickets.get(name)?.caller_uid == caller.uid;
+        is_callers.then(|| tickets.remove(name))?
+    }
+}
 
 impl Ticket {
-    fn is_older_than(&self, limit: Duration, now: &Moment) -> bool {
-        now.since(&self.issued).is_some_and(|age| age >= limit)
+    fn is_too_old(&self, now: &Moment) -> bool {
+        now.since(&self.issued)
+            .is_some_and(|age| age >= TICKET_LASTS)
     }
 
-    fn drop_promise(self, daemon: &Daemon, surely_failed: bool, cause: &str) {
-        let result = match self.promise {
-            Promise::ReturnedOverride => return,
-            Promise::Changes { .. } => Ok(UNCHANGED),
-            Promise::Override(claim)
-                if surely_failed || claim.unconfirmed == Unconfirmed::PutBack =>
-            {
-                claim.put_back().map(|()| "the override was put back")
-            }
-            Promise::Override(claim) => claim.use_up().map(|()| "the override is used up"),
+    /// Fails unless the stack passed in time, and for the person who earned the ticket.
+    fn check(&self, daemon: &Daemon, pam_user: &str) -> Result<(), &'static str> {
+        let Event { user, ruser, .. } = &self.event;
+        // The module of version 0.1 confirms from setcred. By then a program that has checked its
+        // own invoker, as sudo does, has changed `PAM_USER` to the user whom it will become.
+        let is_same_name = pam_user == self.typed_name
+            || user.as_deref() == Some(pam_user)
+            || ruser.as_ref() == Some(&self.typed_name);
+        if !is_same_name || self.is_too_old(&daemon.clock.now()) {
+            return Err("the login ended late, or for another user");
+        }
+        let (Some(user), Promise::Changes { .. }) = (&self.user, &self.promise) else {
+            return Ok(());
         };
-        let result = result.map_or_else(|error| format!("the override: {error}"), str::to_owned);
-        daemon.record_urgently(lapse_event(self.event, format!("{cause}; {result}")));
+        match daemon.users.by_name(&user.name) {
+            Ok(Some(current)) if current.uid == user.uid => Ok(()),
+            _ => Err("NSS no longer gives the account's name the same uid"),
+        }
+    }
+
+    /// Drops the promise of a login that surely has not passed.
+    fn give_up(self, daemon: &Daemon, cause: &str) {
+        let result = match self.promise {
+            Promise::Override(claim) => match claim.put_back() {
+                Ok(()) => "the override was put back".into(),
+                Err(error) => format!("the override was not put back: {error}"),
+            },
+            Promise::Changes { running, effects } => match effects.give_up(&running.registry) {
+                Ok(()) => UNCHANGED.into(),
+                Err(_) => format!("{UNCHANGED}, and the invitation could not be put back"),
+            },
+        };
+        log_lapse(daemon, self.event, format!("{cause}; {result}"));
+    }
+
+    /// Drops the promise of a login that may have passed.
+    fn lapse(self, daemon: &Daemon, cause: &str) {
+        let result = match self.promise {
+            Promise::Override(claim) => {
+                // A claim that stays behind never counts, and goes at the next start.
+                let _ = claim.use_up();
+                "the override is used up".into()
+            }
+            Promise::Changes { effects, .. } if effects.uses_an_invitation() => {
+                format!("{UNCHANGED}, and the invitation is used up")
+            }
+            Promise::Changes { .. } => UNCHANGED.into(),
+        };
+        log_lapse(daemon, self.event, format!("{cause}; {result}"));
     }
 }
 
-fn lapse_event(login: Event, detail: String) -> Event {
-    Event {
+fn log_lapse(daemon: &Daemon, login: Event, detail: String) {
+    daemon.record_urgently(Event {
         event: "lapse".into(),
         detail: Some(detail),
         ..login
-    }
+    });
 }

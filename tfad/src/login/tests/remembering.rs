@@ -39,7 +39,7 @@ fn a_ticket_that_is_never_confirmed_is_logged() {
             .last_event()
             .detail
             .unwrap()
-            .contains("setcred never came")
+            .contains("never told how the login ended")
     );
     assert!(bench.login("alice", "") == Next::Refuse);
 }
@@ -56,7 +56,7 @@ fn an_exemption_by_remember_ends_on_time() {
 }
 
 #[test]
-fn forgetting_also_voids_an_exemption_that_still_waits_for_setcred() {
+fn forgetting_also_voids_an_exemption_that_still_waits_for_its_outcome() {
     let bench = Bench::new(REMEMBERING);
     bench.enroll("alice");
     let passed = bench.login("alice", CODES[0]);
@@ -81,12 +81,8 @@ fn a_ticket_holds_only_for_the_caller_that_got_it() {
 }
 
 #[test]
-fn a_ticket_follows_the_name_that_login_or_sudo_gives_setcred() {
+fn a_ticket_follows_the_name_that_login_or_sudo_gives_the_first_module() {
     let sudo = Claims {
-        service: "sudo".into(),
-        ..claims("alice")
-    };
-    let doas = Claims {
         ruser: "alice".into(),
         ..claims("alice")
     };
@@ -98,7 +94,6 @@ fn a_ticket_follows_the_name_that_login_or_sudo_gives_setcred() {
         (claims("ALICE"), "ALICE", true),
         (claims("ALICE"), "alice", true),
         (sudo, "root", true),
-        (doas, "root", true),
         (su, "root", false),
     ] {
         let bench = Bench::new(REMEMBERING);

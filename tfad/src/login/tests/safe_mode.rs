@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use super::*;
 use crate::login::tickets::Promise;
+use crate::overrides::Standing;
 
 const WORD: &str = "safe-mode";
 
@@ -30,10 +31,25 @@ impl Bench {
         self.converse(&ROOT, claims, |_| WORD.into())
     }
 
+    fn give_up(&self, next: &Next) {
+        if let Next::Pass { ticket, .. } = next {
+            let ticket = ticket.as_ref().unwrap();
+            self.daemon.tickets.give_up(&self.daemon, &ROOT, ticket);
+        }
+    }
+
     fn wait(&self, seconds: u64) {
         self.clock.advance(seconds);
         self.daemon.tickets.expire(&self.daemon);
     }
+}
+
+fn standing(bench: &Bench) -> Standing {
+    let alice = bench.daemon.users.by_name("alice").unwrap().unwrap();
+    bench
+        .daemon
+        .overrides
+        .standing(&alice, jiff::Timestamp::UNIX_EPOCH)
 }
 
 fn files_beside(file: &Path) -> usize {
@@ -55,10 +71,7 @@ fn the_word_passes_its_user_once_and_anything_else_leaves_the_file() {
     assert!(bench.confirm(&passed, "alice"));
     assert_eq!(files_beside(&file), 0);
     assert!(bench.login("alice", WORD) == Next::Refuse);
-    let standing = bench
-        .daemon
-        .overrides
-        .standing("alice", jiff::Timestamp::UNIX_EPOCH);
+    let standing = standing(&bench);
     assert!(standing.ignored.is_empty());
 }
 
@@ -76,7 +89,10 @@ fn no_number_of_waiting_tickets_keeps_the_override_out() {
         claims("bob"),
         &mut typist,
     );
-    let promised = std::iter::repeat_with(|| login.promise(Promise::ReturnedOverride));
+    let promised = std::iter::repeat_with(|| {
+        let (running, effects) = (bench.daemon.running().unwrap(), Default::default());
+        login.promise(Promise::Changes { running, effects }, None)
+    });
     assert_eq!(promised.take(20_000).map_while(Result::ok).count(), 10_000);
     assert!(bench.login("bob", CODES[0]) == Next::Unavailable);
     assert!(is_pass(&bench.login("alice", WORD)));
@@ -130,8 +146,19 @@ fn with_a_broken_configuration_no_service_that_may_be_virtual_offers_it() {
         ("virtual_services = ['vpn'", "vpn", false),
         ("virtual_services = ['vpn'", "sshd", true),
         ("broken", "vpn", true),
+        (
+            "virtual_servces = [\n  'radius', # not sshd\n  \"VPN\",\n]",
+            "vpn",
+            false,
+        ),
+        (
+            "virtual_services = ['vpn'] # sshd\nbroken = ['sshd']",
+            "sshd",
+            true,
+        ),
+        ("broken", "was-virtual", false),
     ] {
-        let (mut bench, _) = with_override("");
+        let (mut bench, _) = with_override("virtual_services = ['was-virtual']");
         bench.restart_with(config);
         assert_eq!(
             is_pass(&bench.safe_mode_at(service)),
@@ -144,52 +171,36 @@ fn with_a_broken_configuration_no_service_that_may_be_virtual_offers_it() {
 
 #[test]
 #[ignore = "needs root"]
-fn a_claim_that_is_not_confirmed_comes_back_only_where_silence_means_failure() {
-    for (service, comes_back) in [("sshd", true), ("sudo", false), ("other", false)] {
-        for crashes in [false, true] {
-            let (bench, file) = with_override("");
-            assert!(is_pass(&bench.safe_mode_at(service)));
-            bench.wait(9);
-            assert!(!file.exists());
-            match crashes {
-                true => bench.daemon.overrides.recover(),
-                false => bench.wait(111),
-            }
-            assert_eq!(
-                (file.exists(), files_beside(&file)),
-                (comes_back, comes_back.into()),
-                "{service}"
-            );
+fn a_claim_that_nothing_is_heard_of_stays_spent() {
+    for crashes in [false, true] {
+        let (bench, file) = with_override("");
+        let passed = bench.safe_mode_at("sshd");
+        match crashes {
+            true => bench.daemon.overrides.use_up_old_claims(),
+            false => bench.wait(120),
         }
+        bench.give_up(&passed);
+        assert_eq!(files_beside(&file), 0);
     }
 }
 
+/// This is how the module of version 0.1 tells of a wrong password.
 #[test]
 #[ignore = "needs root"]
-fn a_slow_login_uses_up_the_override_that_was_put_back_unless_another_has() {
-    let (bench, file) = with_override("");
-    let [slow, slower] = [(); 2].map(|()| {
-        let passed = bench.safe_mode_at("login");
-        bench.wait(10);
-        assert!(file.exists());
-        passed
-    });
-    assert!(bench.confirm(&slow, "alice") && !bench.confirm(&slower, "alice"));
-    assert_eq!(files_beside(&file), 0);
-}
-
-#[test]
-#[ignore = "needs root"]
-fn sudo_keeps_its_claim_until_it_tries_again() {
+fn the_next_attempt_on_a_handle_gives_its_claim_back() {
     let (bench, file) = with_override("");
     let Next::Pass { ticket, .. } = bench.safe_mode_at("sudo") else {
         panic!()
     };
-    bench.wait(10);
-    assert!(!file.exists() && !bench.shown(claims("alice"), "").contains("safe mode"));
+    let ticket = ticket.unwrap();
+    bench
+        .daemon
+        .tickets
+        .give_up(&bench.daemon, &alice(), &ticket);
+    assert!(!file.exists());
     bench.shown(
         Claims {
-            ticket: ticket.unwrap(),
+            ticket,
             ..claims("alice")
         },
         "",
@@ -201,7 +212,9 @@ fn sudo_keeps_its_claim_until_it_tries_again() {
 #[ignore = "needs root"]
 fn only_a_plain_file_of_roots_that_has_not_expired_counts() {
     type Change = fn(&Path) -> std::io::Result<()>;
-    let changes: [(Change, bool); 11] = [
+    let changes: [(Change, bool); 13] = [
+        (|it| fs::write(it, "expires=1\nuid=61001\n"), true),
+        (|it| fs::write(it, "expires=1\nuid=61002\n"), false),
         (|it| fs::write(it, "expires=1\n"), true),
         (|it| fs::write(it, "\n"), true),
         (|it| fs::write(it, "expires=0\n"), false),
@@ -236,11 +249,8 @@ fn only_a_plain_file_of_roots_that_has_not_expired_counts() {
             WORD.into()
         });
         assert_eq!(is_pass(&at_the_prompt), counts, "{number}");
-        bench.wait(10);
-        let standing = bench
-            .daemon
-            .overrides
-            .standing("alice", jiff::Timestamp::UNIX_EPOCH);
+        bench.give_up(&at_the_prompt);
+        let standing = standing(&bench);
         assert_eq!(
             (standing.is_offered(), standing.ignored.is_empty()),
             (counts, counts),
