@@ -1,8 +1,9 @@
 //! The account that a verb is about.
 
 use nix::unistd::{User, geteuid};
-use tfad_api::registry::{Who, shell};
+use tfad_api::registry::{AccountInfo, List, Who, shell};
 
+use crate::context::Context;
 use crate::error::{Error, Result};
 use crate::output::{Output, escape};
 
@@ -51,6 +52,22 @@ pub struct AccountDevice {
     /// The device, as tfactl list names it
     #[arg(long, value_name = "NAME")]
     pub device: String,
+}
+
+/// Hands `take` every account of the registry, a page at a time.
+pub fn each_page(
+    context: &mut Context,
+    mut take: impl FnMut(Vec<AccountInfo>) -> Result<()>,
+) -> Result<()> {
+    let mut query = List::default();
+    loop {
+        let page = context.call(&query)?;
+        take(page.accounts)?;
+        query.after = page.next;
+        if query.after.is_none() {
+            return Ok(());
+        }
+    }
 }
 
 /// Under sudo the caller is root, which is seldom what was meant, so that is pointed out.

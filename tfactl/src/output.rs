@@ -58,9 +58,54 @@ impl Output {
     }
 }
 
-fn write_line(mut stream: impl Write, text: impl Display) -> Result<()> {
-    let line = zeroize::Zeroizing::new(format!("{text}\n"));
-    let written = stream.write_all(line.as_bytes());
+/// Prints `{"KEY":[…]}` page by page, for a list that may be too long to hold in memory.
+///
+/// After a failure the list stays open, so that no parser takes a part for the whole.
+pub struct JsonList {
+    /// Held back until there is an entry, so that an early error is the only output.
+    opening: Option<String>,
+    is_finished: bool,
+}
+
+impl JsonList {
+    pub fn new(key: &str) -> Self {
+        Self {
+            opening: Some(format!("{{\"{key}\":[")),
+            is_finished: false,
+        }
+    }
+
+    pub fn extend(&mut self, entries: impl IntoIterator<Item = impl Serialize>) -> Result<()> {
+        let mut text = String::new();
+        for entry in entries {
+            text += self.opening.take().as_deref().unwrap_or(",");
+            // By way of a `Value`, which sorts the keys.
+            text += &to_json(&serde_json::to_value(entry).map_err(Error::failure)?)?;
+        }
+        write(io::stdout(), &text)
+    }
+
+    pub fn finish(mut self) -> Result<()> {
+        self.is_finished = true;
+        write_line(io::stdout(), self.opening.take().unwrap_or_default() + "]}")
+    }
+}
+
+impl Drop for JsonList {
+    /// The error that follows an open list gets a line of its own.
+    fn drop(&mut self) {
+        if !self.is_finished && self.opening.is_none() {
+            let _ = write_line(io::stdout(), "");
+        }
+    }
+}
+
+fn write_line(stream: impl Write, text: impl Display) -> Result<()> {
+    write(stream, &zeroize::Zeroizing::new(format!("{text}\n")))
+}
+
+fn write(mut stream: impl Write, text: &str) -> Result<()> {
+    let written = stream.write_all(text.as_bytes());
     written.and_then(|()| stream.flush()).map_err(|cause| {
         let kind = match cause.kind() {
             io::ErrorKind::BrokenPipe => Kind::ClosedPipe,

@@ -3,6 +3,7 @@
 mod assign;
 mod backup;
 mod check;
+mod delete;
 mod disable;
 mod doctor;
 mod enable;
@@ -71,6 +72,7 @@ verbs! {
     Resync(resync::Args),
     Set(set::Args),
     Rename(rename::Args),
+    Delete(delete::Args),
     Override(safe_mode::Args),
 
     // Turning the factor on.

@@ -240,32 +240,43 @@ impl Account {
         self.revocations += 1;
     }
 
-    /// Takes everything, and leaves a note of it, so that no restore brings it back here.
-    pub fn move_out(&mut self) -> Self {
-        let moved = self.clone();
+    /// Ends everything, and leaves a note of it, so that no restore or import brings it back.
+    pub fn end(&mut self) {
         self.remove_devices(None);
         self.set_recovery(None);
         self.set_invitation(None);
-        for key in moved.attributes.keys() {
-            self.set_attribute(key.clone(), String::new());
+        if let Some(scratch) = self.scratch.take() {
+            self.retire(scratch.id());
+        }
+        for key in std::mem::take(&mut self.attributes).keys() {
+            self.retire(attribute_id(key));
         }
         self.throttle = Throttle::default();
         self.forget();
+    }
+
+    /// Ends the account here, and returns what it had.
+    pub fn move_out(&mut self) -> Self {
+        let moved = self.clone();
+        self.end();
         moved
     }
 
-    /// Becomes `moved`, but keeps its own attributes and its memory of what was removed.
+    /// Becomes `moved`. It keeps its memory of what was removed, and the attributes that `moved`
+    /// lacks.
     pub fn move_in(&mut self, moved: Self) {
+        let attributes = std::mem::take(&mut self.attributes);
+        self.end();
         let before = std::mem::replace(self, moved);
         let present = self.present_ids();
-        for id in before
-            .retired
-            .into_iter()
-            .filter(|id| !present.contains(id))
-        {
-            self.retire(id);
+        for id in before.retired {
+            if !present.contains(&id) {
+                self.retire(id);
+            }
         }
-        self.attributes.extend(before.attributes);
+        for (key, value) in attributes {
+            self.attributes.entry(key).or_insert(value);
+        }
         self.revocations = self.revocations.max(before.revocations);
         self.forget();
     }
@@ -290,6 +301,11 @@ impl Account {
         if !self.retired.contains(&id) {
             push_bounded(&mut self.retired, id, MOST_RETIRED);
         }
+    }
+
+    /// Whether [`Self::end`] would end anything.
+    pub fn holds_anything(&self) -> bool {
+        !self.is_vacant() || !self.remembered.is_empty()
     }
 
     /// Whether there is nothing to show: at most a memory of what was removed.

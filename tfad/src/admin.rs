@@ -5,23 +5,23 @@ pub mod backup;
 pub mod daemon;
 pub mod devices;
 pub mod import;
+pub mod lifecycle;
+pub mod permit;
 pub mod tokens;
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use tfad_api::registry::{Event, FaultKind, Who, shell};
 
 use self::devices::OpenEnrolment;
+use self::permit::{Permit, Proof};
 use crate::account::{Account, AccountId};
 use crate::caller::Caller;
 use crate::daemon::{Broken, Daemon, Running};
 use crate::login::is_plain_name;
 use crate::registry::{self, Transaction};
 use crate::{random, users};
-
-/// How long a code given for self-service counts.
-const PROOF_LASTS: Duration = Duration::from_secs(5 * 60);
 
 /// One connection's state, which ends with it.
 pub struct Session<'a> {
@@ -30,7 +30,9 @@ pub struct Session<'a> {
     /// Whether the present call allows polkit to ask for a password.
     pub may_prompt: bool,
     enrolment: Option<OpenEnrolment>,
-    proven: Option<(AccountId, Instant)>,
+    pub proof: Option<Proof>,
+    /// For a call that the gate admitted as self-service: the account as the gate saw it.
+    pub permit: Option<Permit>,
     /// What polkit last let the caller view, and when.
     pub viewing: Option<(Option<Who>, Instant)>,
     /// An encrypted backup on its way out or in.
@@ -53,7 +55,8 @@ impl<'a> Session<'a> {
             caller,
             may_prompt: false,
             enrolment: None,
-            proven: None,
+            proof: None,
+            permit: None,
             viewing: None,
             file: Vec::new(),
         }
@@ -61,11 +64,6 @@ impl<'a> Session<'a> {
 
     pub fn running(&self) -> Reply<Arc<Running>> {
         Ok(self.daemon.running()?)
-    }
-
-    pub fn has_proven(&self, id: &AccountId) -> bool {
-        (self.proven.as_ref())
-            .is_some_and(|(proven, at)| proven == id && at.elapsed() < PROOF_LASTS)
     }
 
     /// An account that can log in.
@@ -79,7 +77,7 @@ impl<'a> Session<'a> {
             return Ok(id);
         }
         let id = AccountId::Unix(who.user.clone());
-        if self.running()?.registry.read(&id)?.0.is_vacant() {
+        if !self.running()?.registry.read(&id)?.0.holds_anything() {
             return Err(no_such_user(who));
         }
         Ok(id)
@@ -135,6 +133,10 @@ impl<'a> Session<'a> {
     ) -> Reply<T> {
         let mut event = self.event(name, Some(id));
         self.running()?.registry.update(id, |account, transaction| {
+            if (self.permit.as_ref()).is_some_and(|it| !it.holds(account, transaction.now.wall)) {
+                let message = format!("the account {} has changed meanwhile\nTry again.", id.name());
+                return Err(Fault::new(FaultKind::Denied, message));
+            }
             let value = change(account, &mut event, transaction)?;
             transaction.log(event);
             Ok(value)

@@ -1,13 +1,12 @@
 use std::iter::once;
 
 use jiff::Timestamp;
-use serde_json::json;
-use tfad_api::registry::{AccountInfo, DeviceInfo, DeviceKind, List, Show};
+use tfad_api::registry::{AccountInfo, DeviceInfo, DeviceKind, Show};
 
-use crate::account::{Account, as_arguments};
+use crate::account::{Account, as_arguments, each_page};
 use crate::context::Context;
 use crate::error::{Answer, Result};
-use crate::output::{count, escape, table};
+use crate::output::{JsonList, count, escape, table};
 use crate::time;
 
 /// Show a user's devices, recovery codes left and any wait
@@ -30,13 +29,17 @@ impl Args {
             out.result(&account, describe(&account))?;
             return Ok(Answer::Yes);
         }
-        let accounts = all_pages(|after| {
-            let page = context.call(&List { after })?;
-            Ok((page.accounts, page.next))
-        })?;
-        match out.is_json() {
-            true => out.json(&json!({ "accounts": accounts }))?,
-            false => out.say(overview(&accounts))?,
+        if out.is_json() {
+            let mut list = JsonList::new("accounts");
+            each_page(context, |page| list.extend(page))?;
+            list.finish()?;
+        } else {
+            let mut rows = Vec::new();
+            each_page(context, |page| {
+                rows.extend(page.iter().map(account_row));
+                Ok(())
+            })?;
+            out.say(overview(rows))?;
         }
         Ok(Answer::Yes)
     }
@@ -96,6 +99,12 @@ fn describe(account: &AccountInfo) -> String {
     if let Some(until) = account.invited_until {
         lines.push(format!("Invited until {}", time::local(until)));
     }
+    if let Some(time) = account.invitation_expired {
+        lines.push(format!(
+            "The invitation expired {}, so {user} cannot register. For a new one: tfactl invite {arguments}",
+            time::local(time)
+        ));
+    }
     for (key, value) in &account.attributes {
         lines.push(escape(&format!("Attribute {key}={value}")));
     }
@@ -147,11 +156,15 @@ fn has_expired(device: &DeviceInfo) -> bool {
     device.expires.is_some_and(|time| time <= Timestamp::now())
 }
 
-fn overview(accounts: &[AccountInfo]) -> String {
-    if accounts.is_empty() {
+fn overview(rows: Vec<[String; 5]>) -> String {
+    if rows.is_empty() {
         return "The registry has no accounts. To register a device: tfactl enroll USER".into();
     }
-    let rows = accounts.iter().map(|account| {
+    let heading = ["USER", "DEVICES", "RECOVERY CODES", "LAST USED", "NOTES"];
+    table(once(heading.map(String::from)).chain(rows))
+}
+
+fn account_row(account: &AccountInfo) -> [String; 5] {
         let note = |word: &str, applies: fn(&&DeviceInfo) -> bool| {
             let number = account.devices.iter().filter(applies).count();
             (number > 0).then(|| format!("{number} {word}"))
@@ -163,6 +176,7 @@ fn overview(accounts: &[AccountInfo]) -> String {
             (account.wait_seconds > 0)
                 .then(|| format!("waits {}", time::span(account.wait_seconds))),
             account.invited_until.map(|_| "invited".into()),
+            account.invitation_expired.map(|_| "invitation expired".into()),
         ];
         [
             account.who.user.clone(),
@@ -181,9 +195,6 @@ fn overview(accounts: &[AccountInfo]) -> String {
                 .collect::<Vec<String>>()
                 .join(", "),
         ]
-    });
-    let heading = ["USER", "DEVICES", "RECOVERY CODES", "LAST USED", "NOTES"];
-    table(once(heading.map(String::from)).chain(rows))
 }
 
 fn last_use(time: Option<Timestamp>) -> String {

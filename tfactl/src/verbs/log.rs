@@ -1,15 +1,15 @@
+use std::collections::VecDeque;
 use std::thread;
 use std::time::Duration;
 
 use jiff::Timestamp;
 use nix::unistd::{geteuid, gethostname};
-use serde_json::json;
 use tfad_api::registry::{Event, Log};
 
 use crate::account::Account;
 use crate::context::Context;
 use crate::error::{Answer, Kind, Result};
-use crate::output::{Output, escape};
+use crate::output::{JsonList, Output, escape};
 use crate::time;
 
 const FOLLOW_EVERY: Duration = Duration::from_millis(500);
@@ -50,27 +50,37 @@ impl Args {
             since: self.since,
             after: None,
         };
-        let mut events = Vec::new();
-        read_on(context, &mut query, |page| {
-            events.extend(page);
-            events.drain(
-                ..events
-                    .len()
-                    .saturating_sub(self.lines.unwrap_or(usize::MAX)),
-            );
-            Ok(())
-        })?;
-
         if out.is_json() && !self.follow {
-            out.json(&json!({ "events": events }))?;
+            let mut list = JsonList::new("events");
+            read_last(context, &mut query, self.lines, |page| list.extend(page))?;
+            list.finish()?;
             return Ok(Answer::Yes);
         }
-        print(out, events)?;
+        read_last(context, &mut query, self.lines, |page| print(out, page))?;
         if self.follow {
             return follow(context, query);
         }
         Ok(Answer::Yes)
     }
+}
+
+/// Like [`read_on`], but with a `limit` only that many of the last events are taken.
+fn read_last(
+    context: &mut Context,
+    query: &mut Log,
+    limit: Option<usize>,
+    mut take: impl FnMut(Vec<Event>) -> Result<()>,
+) -> Result<()> {
+    let Some(limit) = limit else {
+        return read_on(context, query, take);
+    };
+    let mut last = VecDeque::new();
+    read_on(context, query, |page| {
+        last.extend(page);
+        last.drain(..last.len().saturating_sub(limit));
+        Ok(())
+    })?;
+    last.into_iter().try_for_each(|event| take(vec![event]))
 }
 
 /// Reads to the end of the log, and leaves `query` there.

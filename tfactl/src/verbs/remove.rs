@@ -21,7 +21,7 @@ pub struct Args {
     /// The device, as tfactl list names it
     #[arg(long, value_name = "NAME")]
     device: Option<String>,
-    /// Every device, and the recovery codes too
+    /// Every device, with the recovery codes, any invitation and the remembered logins
     #[arg(long)]
     all: bool,
 }

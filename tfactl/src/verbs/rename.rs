@@ -6,7 +6,8 @@ use crate::output::{count, escape};
 
 /// Follow a renamed account
 ///
-/// Its devices, recovery codes and attributes move to the new name.
+/// Its devices, recovery codes and attributes move to the new name. Where both names have an
+/// attribute, the moved value wins.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  usermod --login asmith ajones && tfactl rename ajones asmith")]
 pub struct Args {

@@ -17,7 +17,7 @@ impl Account {
     /// Exemptions by `remember` are never restored.
     pub fn merge(&mut self, mut saved: Self) -> Merged {
         let mut merged = Merged::default();
-        if self.is_vacant() && self.retired.is_empty() {
+        if self.is_vacant() && self.retired.is_empty() && self.revocations == 0 {
             self.throttle = std::mem::take(&mut saved.throttle);
         }
         for device in self.devices.iter().filter(|device| {

@@ -1,16 +1,16 @@
 //! Showing accounts, and changing what is not a device.
 
-use std::collections::BTreeSet;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tfad_api::login::{Next, Request as Claims, Step};
 use tfad_api::registry::{
     self as api, AccountInfo, AccountPage, Done, Event, FaultKind, Forget, Invite, List, Prove,
-    RecoveryCodes, Rename, ReplaceRecoveryCodes, Secret, SetAttributes, Show, Unlock, Who,
+    RecoveryCodes, ReplaceRecoveryCodes, Secret, SetAttributes, Show, Unlock, Who,
 };
 use tfad_config::is_field_name;
 use zeroize::Zeroizing;
 
+use super::permit::Proof;
 use super::{Fault, Reply, Session, as_argument};
 use crate::account::codes::{CodeSet, RECOVERY_CODES};
 use crate::account::throttle::Throttle;
@@ -34,7 +34,10 @@ pub fn list(session: &mut Session<'_>, call: List) -> Reply<AccountPage> {
     let running = session.running()?;
     let page = running.registry.page(&call.after.unwrap_or_default())?;
     let accounts = (page.accounts.into_iter())
-        .filter(|(id, account)| !matches!(id, AccountId::Token(_)) && !account.is_vacant())
+        .filter(|(id, _)| !matches!(id, AccountId::Token(_)))
+        .filter(|(_, account)| {
+            !account.is_vacant() || account.remembered.iter().any(|it| it.holds(&page.now))
+        })
         .map(|(id, account)| info(session, &running, &id, account, &page.now));
     Ok(AccountPage {
         accounts: accounts.collect(),
@@ -42,7 +45,7 @@ pub fn list(session: &mut Session<'_>, call: List) -> Reply<AccountPage> {
     })
 }
 
-fn info(
+pub(super) fn info(
     session: &Session<'_>,
     running: &Running,
     id: &AccountId,
@@ -73,6 +76,9 @@ fn info(
             .map(|_| 1)
             .sum(),
         invited_until: account.open_invitation(now.wall).map(|it| it.expires),
+        invitation_expired: (account.invitation.as_ref())
+            .map(|it| it.expires)
+            .filter(|&expires| expires <= now.wall),
         attributes: account.attributes,
     }
 }
@@ -204,58 +210,6 @@ pub fn invite(session: &mut Session<'_>, call: Invite) -> Reply<api::Invitation>
     })
 }
 
-pub fn rename(session: &mut Session<'_>, call: Rename) -> Reply<AccountInfo> {
-    let running = session.running()?;
-    // After a rename, NSS may answer for the old name with the new one.
-    let literal = AccountId::Unix(call.who.user.clone());
-    let old = match call.who.is_virtual || running.registry.read(&literal)?.0.is_vacant() {
-        true => session.living_or_left(&call.who)?,
-        false => literal,
-    };
-    let new = session.living(&Who {
-        user: call.to,
-        ..call.who
-    })?;
-    if old == new {
-        return Err(Fault::new(
-            FaultKind::Invalid,
-            "both names are the same account",
-        ));
-    }
-    let events = [(&old, "to", &new), (&new, "from", &old)].map(|(id, way, other)| Event {
-        detail: Some(format!("{way} {}", other.name())),
-        ..session.event("rename", Some(id))
-    });
-    let (account, _) = running.registry.read(&old)?;
-    let serials = account.devices.iter().filter_map(|it| it.serial.clone());
-    let tokens: BTreeSet<AccountId> = serials.map(AccountId::Token).collect();
-    let ids: Vec<AccountId> = [old.clone(), new.clone()]
-        .into_iter()
-        .chain(tokens)
-        .collect();
-    running.registry.update_many(&ids, |accounts, transaction| {
-        if accounts[0].is_vacant() {
-            let message = format!("the registry holds nothing of {}", old.name());
-            return Err(Fault::new(FaultKind::NotFound, message));
-        }
-        if accounts[1].has_codes() {
-            let message = format!(
-                "{} already has devices or recovery codes\nRemove them first: tfactl remove {} --all",
-                new.name(),
-                as_argument(&new)
-            );
-            return Err(Fault::new(FaultKind::Exists, message));
-        }
-        let moved = accounts[0].move_out();
-        accounts[1].move_in(moved);
-        for token in accounts.iter_mut().filter(|it| it.given_to.as_ref() == Some(&old)) {
-            token.given_to = Some(new.clone());
-        }
-        events.into_iter().for_each(|event| transaction.log(event));
-        Ok(info(session, &running, &new, accounts[1].clone(), &transaction.now))
-    })
-}
-
 /// The code goes through a login of its own, so that it is throttled, spent and logged.
 pub fn prove(session: &mut Session<'_>, call: Prove) -> Reply<Done> {
     struct Given(Secret);
@@ -278,6 +232,8 @@ pub fn prove(session: &mut Session<'_>, call: Prove) -> Reply<Done> {
         service: "tfactl".into(),
         ..Claims::default()
     };
+    let registry = &session.running()?.registry;
+    let (before, now) = registry.read(&id)?;
     let Step { messages, next } = login::run(
         daemon,
         caller,
@@ -287,7 +243,8 @@ pub fn prove(session: &mut Session<'_>, call: Prove) -> Reply<Done> {
     );
     let kind = match next {
         Next::Pass { .. } => {
-            session.proven = Some((id, Instant::now()));
+            let (after, _) = registry.read(&id)?;
+            session.proof = Some(Proof::new(id, &before, &after, now.wall));
             return Ok(Done {});
         }
         Next::Unavailable => FaultKind::Unavailable,

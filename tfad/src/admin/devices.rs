@@ -9,6 +9,7 @@ use tfad_api::registry::{
 };
 
 use super::accounts::edit;
+use super::permit::Permit;
 use super::{Fault, Reply, Session, as_argument};
 use crate::account::codes::{CodeSet, RECOVERY_CODES};
 use crate::account::device::Device;
@@ -17,17 +18,15 @@ use crate::account::{Account, AccountId, AddError};
 use crate::clock::Moment;
 
 const LONGEST_DEVICE_NAME: usize = 64;
-/// How long the leave that began an enrolment lets someone other than root finish it.
-const LEAVE_LASTS: Duration = Duration::from_secs(10 * 60);
+/// How long someone other than root has to finish an enrolment.
+const PERMIT_LASTS: Duration = Duration::from_secs(10 * 60);
 
 /// It lives in its connection's session, so one that is not finished leaves nothing.
 pub struct OpenEnrolment {
     id: AccountId,
     enrolment: Enrolment,
     opened: Moment,
-    /// The account as the gate saw it.
-    known_devices: Vec<String>,
-    revocations: u64,
+    permit: Permit,
 }
 
 pub fn enroll(session: &mut Session<'_>, call: Enroll) -> Reply<api::Enrolment> {
@@ -61,8 +60,7 @@ pub fn enroll(session: &mut Session<'_>, call: Enroll) -> Reply<api::Enrolment> 
         id,
         enrolment,
         opened: now,
-        known_devices: account.device_ids(),
-        revocations: account.revocations,
+        permit: (session.permit.take()).unwrap_or_else(|| Permit::new(&account, None)),
     });
     Ok(reply)
 }
@@ -88,12 +86,17 @@ pub fn finish_enroll(session: &mut Session<'_>, call: FinishEnroll) -> Reply<Enr
         ..
     } = open;
     session.change("enroll", &id, |account, event, transaction| {
-        let leave_holds = transaction.now.since(&open.opened).is_some_and(|age| age < LEAVE_LASTS)
-            && !account.has_device_beyond(&open.known_devices)
-            && account.revocations == open.revocations;
-        if !leave_holds && !session.caller.is_admin() {
+        let now = &transaction.now;
+        let is_allowed = if session.caller.is_admin() {
+            !open.permit.is_superseded(account)
+        } else {
+            now.since(&open.opened).is_some_and(|age| age < PERMIT_LASTS)
+                && open.permit.holds(account, now.wall)
+        };
+        if !is_allowed {
             let message = format!(
-                "the enrolment took too long, or the devices of {} have changed meanwhile\nEnrol again.",
+                "the enrolment took too long, or the account {} has changed meanwhile\n\
+                 Nothing was registered: delete the entry in the app, and enrol again.",
                 id.name()
             );
             return Err(Fault::new(FaultKind::Denied, message));
@@ -120,20 +123,13 @@ pub fn remove(session: &mut Session<'_>, call: Remove) -> Reply<Removed> {
     if call.all == call.device.is_some() {
         return Err(Fault::new(FaultKind::Invalid, "name one device, or all"));
     }
-    if call.all && session.caller.is_admin() {
-        let id = session
-            .look_up(&call.who)?
-            .unwrap_or_else(|| AccountId::Unix(call.who.user.clone()));
-        if session.discard_if_damaged(&id)? {
-            return Ok(Removed {
-                who: id.who(),
-                removed: Vec::new(),
-                devices_left: 0,
-                recovery_codes_left: 0,
-            });
-        }
-    }
-    let id = session.living_or_left(&call.who)?;
+    let filed = session.look_up(&call.who)?;
+    let filed = filed.unwrap_or_else(|| AccountId::Unix(call.who.user.clone()));
+    let id = if call.all && session.caller.is_admin() && session.discard_if_damaged(&filed)? {
+        filed
+    } else {
+        session.living_or_left(&call.who)?
+    };
     session.change("remove", &id, |account, event, _| {
         if let Some(name) = &call.device {
             device(&id, account, name)?;
@@ -142,6 +138,7 @@ pub fn remove(session: &mut Session<'_>, call: Remove) -> Reply<Removed> {
         if call.all {
             account.set_recovery(None);
             account.set_invitation(None);
+            account.forget();
             event.detail = Some("all devices and recovery codes".into());
         }
         event.device = (!removed.is_empty()).then(|| removed.join(", "));

@@ -10,6 +10,7 @@ use tfad_api::registry::{Event, FaultKind, Who};
 
 use super::polkit::{self, Action, Decision};
 use crate::account::AccountId;
+use crate::admin::permit::Permit;
 use crate::admin::{Fault, Reply, Session};
 
 /// How long polkit's leave to view counts on one connection, so that a password is not asked for
@@ -32,6 +33,7 @@ pub enum Need<'a> {
 }
 
 pub fn admit(session: &mut Session<'_>, method: &str, need: Need<'_>) -> Reply<()> {
+    session.permit = None;
     if session.caller.is_admin() {
         return Ok(());
     }
@@ -82,13 +84,14 @@ fn view(session: &mut Session<'_>, who: Option<&Who>) -> Reply<()> {
     Ok(())
 }
 
-fn change(session: &Session<'_>, action: Action, who: &Who, owner_may: bool) -> Reply<()> {
+fn change(session: &mut Session<'_>, action: Action, who: &Who, owner_may: bool) -> Reply<()> {
     let (who, uid) = resolve(session, who)?;
     match uid {
         Some(0) => Err(denied("only root may change an account of uid 0")),
         Some(uid) if uid == session.caller.uid && owner_may => {
             require_self_service(session)?;
-            require_proof(session, &AccountId::Unix(who.user))
+            session.permit = Some(require_proof(session, &AccountId::Unix(who.user))?);
+            Ok(())
         }
         Some(uid) if uid == session.caller.uid => {
             Err(denied("nobody but root may do this to their own account"))
@@ -129,7 +132,7 @@ fn require_self_service(session: &Session<'_>) -> Reply<()> {
 }
 
 /// A session that was left open must not be enough to replace the second factor.
-fn require_proof(session: &Session<'_>, id: &AccountId) -> Reply<()> {
+fn require_proof(session: &Session<'_>, id: &AccountId) -> Reply<Permit> {
     if !session.daemon.quotas.allows_event(session.caller.uid) {
         return Err(Fault::new(
             FaultKind::Denied,
@@ -137,12 +140,16 @@ fn require_proof(session: &Session<'_>, id: &AccountId) -> Reply<()> {
         ));
     }
     let (account, now) = session.running()?.registry.read(id)?;
-    if account.open_invitation(now.wall).is_some() {
-        let message = "you have an invitation\nLog in again, and register with its code.";
+    if account.invitation.is_some() {
+        let message = match account.open_invitation(now.wall) {
+            Some(_) => "you have an invitation\nLog in again, and register with its code.",
+            None => "your invitation has expired\nAsk an administrator for a new one.",
+        };
         return Err(Fault::new(FaultKind::Denied, message));
     }
-    if session.has_proven(id) || !account.has_codes() {
-        return Ok(());
+    let proof = (session.proof.as_ref()).filter(|proof| proof.holds(id, &account, now.wall));
+    if proof.is_some() || !account.has_codes() {
+        return Ok(Permit::new(&account, proof));
     }
     let message = "changing an account that has a device or recovery codes needs one of its codes";
     Err(Fault::new(FaultKind::CodeNeeded, message))

@@ -5,7 +5,7 @@ use tfad_api::registry::*;
 
 use super::gate::{self, Need};
 use super::polkit::Action;
-use crate::admin::{Fault, Reply, Session, accounts, backup, daemon, devices, import, tokens};
+use crate::admin::{Fault, Reply, Session, accounts, backup, daemon, devices, import, lifecycle, tokens};
 
 type Serve = fn(&mut Session<'_>, Dictionary<'_>) -> Reply<Dictionary<'static>>;
 
@@ -41,7 +41,8 @@ methods! {
     Invite: |call| Need::Account(Action::Enroll, &call.who) => accounts::invite;
     Unlock: |call| Need::Account(Action::Unlock, &call.who) => accounts::unlock;
     SetAttributes: |call| Need::Account(Action::Set, &call.who) => accounts::set_attributes;
-    Rename: |_| Need::Admin => accounts::rename;
+    Rename: |_| Need::Admin => lifecycle::rename;
+    Delete: |_| Need::Admin => lifecycle::delete;
     Import: |_| Need::Admin => import::import;
     Assign: |_| Need::Admin => tokens::assign;
     Unassign: |_| Need::Admin => tokens::unassign;

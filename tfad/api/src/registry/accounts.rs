@@ -20,6 +20,7 @@ methods! {
     Forget -> AccountInfo;
     SetAttributes -> AccountInfo;
     Rename -> AccountInfo;
+    Delete -> Deleted;
     Invite -> Invitation;
     Prove -> Done;
 }
@@ -66,7 +67,8 @@ pub struct Enrolled {
     pub recovery_codes: Vec<Secret>,
 }
 
-/// Takes either `device` or `all`, which also removes the recovery codes.
+/// Takes either `device` or `all`, which also ends the recovery codes, the invitation and the
+/// remembered logins.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Remove {
     #[serde(flatten)]
@@ -162,6 +164,8 @@ pub struct AccountInfo {
     /// Exemptions by `remember` that hold on this host.
     pub remembered: u32,
     pub invited_until: Option<Timestamp>,
+    /// When an invitation ran out unused. The user cannot register until an admin acts.
+    pub invitation_expired: Option<Timestamp>,
     pub attributes: BTreeMap<String, String>,
 }
 
@@ -211,6 +215,32 @@ pub struct Rename {
     #[serde(flatten)]
     pub who: Who,
     pub to: String,
+}
+
+/// Ends all that an account has, and its override on this host. NSS need not know the name.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Delete {
+    #[serde(flatten)]
+    pub who: Who,
+    /// Only tells what the registry holds.
+    #[serde(default)]
+    pub dry_run: bool,
+}
+
+/// What the account had.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Deleted {
+    #[serde(flatten)]
+    pub who: Who,
+    pub devices: Vec<String>,
+    /// Of the hardware tokens among the devices.
+    pub serials: Vec<String>,
+    /// Unused recovery and scratch codes.
+    pub recovery_codes: u32,
+    /// The keys.
+    pub attributes: Vec<String>,
+    pub invitation: bool,
+    pub override_revoked: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
