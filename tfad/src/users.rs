@@ -1,5 +1,6 @@
 //! Users and groups, as a parameter. "Cannot tell" is an error, never a no.
 
+use std::collections::BTreeMap;
 use std::ffi::CString;
 
 use nix::unistd::{self, Gid, Uid};
@@ -10,6 +11,8 @@ pub struct User {
     pub name: String,
     pub uid: u32,
     pub gid: u32,
+    /// Groups of which it is known already whether the user is in them.
+    pub memberships: BTreeMap<String, bool>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -47,6 +50,9 @@ impl Users for Nss {
     }
 
     fn is_member(&self, user: Option<&User>, name: &str) -> Result<bool, Error> {
+        if let Some(&is_member) = user.and_then(|user| user.memberships.get(name)) {
+            return Ok(is_member);
+        }
         let failed = |cause| Error::Failed(format!("group {name:?}"), cause);
         let group = unistd::Group::from_name(name).map_err(failed)?;
         let group = group.ok_or_else(|| Error::NoGroup(name.into()))?;
@@ -77,6 +83,7 @@ impl From<unistd::User> for User {
             name: user.name,
             uid: user.uid.as_raw(),
             gid: user.gid.as_raw(),
+            memberships: BTreeMap::new(),
         }
     }
 }

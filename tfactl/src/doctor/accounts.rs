@@ -4,15 +4,17 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::CString;
 use std::fmt::Display;
 use std::fs;
+use std::iter::once;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
 use nix::errno::Errno;
-use nix::unistd::{Group, User, getgrouplist};
-use tfad_api::registry::List;
+use nix::unistd::{Gid, Group, Uid, User, getgrouplist};
+use tfad_api::registry::Listed;
 use zeroize::Zeroizing;
 
 use super::Finding;
+use crate::account::each_page;
 use crate::context::Context;
 use crate::error::{Error, Result};
 
@@ -33,27 +35,72 @@ pub struct Account {
     pub has_password: bool,
     /// As by `passwd -l`.
     pub is_locked: bool,
-    pub groups: Vec<String>,
+    /// `None` where only a look-up for this account tells all its groups.
+    listed_groups: Option<Vec<String>>,
+}
+
+impl Account {
+    /// The names of its groups. This may cost a look-up, so ask only where they matter.
+    pub fn groups(&self) -> Result<Vec<String>> {
+        (self.listed_groups.clone()).map_or_else(|| look_up_groups(&self.user), Ok)
+    }
+
+    /// What spares tfad its own look-ups.
+    pub fn as_listed(&self) -> Listed {
+        Listed {
+            uid: self.user.uid.as_raw(),
+            gid: self.user.gid.as_raw(),
+            groups: self.listed_groups.clone(),
+        }
+    }
 }
 
 /// The accounts that NSS lists. A directory seldom lists its own, so the names in /home are tried.
-pub fn names() -> Result<BTreeSet<String>> {
-    let entries = getent("passwd")?;
-    if entries.is_empty() {
+///
+/// They come from one listing, since each look-up by name reads /etc/passwd from its start.
+pub fn users() -> Result<BTreeMap<String, User>> {
+    let mut users = BTreeMap::new();
+    for user in getent("passwd")?.lines().filter_map(parse_user) {
+        users.entry(user.name.clone()).or_insert(user);
+    }
+    if users.is_empty() {
         return Err(unlisted("`getent passwd` prints none"));
     }
-    let listed = entries.lines().filter_map(first_two_fields);
-    let homes = fs::read_dir("/home").into_iter().flatten().flatten();
-    let residents = homes.filter_map(|home| User::from_name(home.file_name().to_str()?).ok()?);
-    let listed = listed.map(|(name, _)| name.into());
-    Ok(listed.chain(residents.map(|user| user.name)).collect())
+    for home in fs::read_dir("/home").into_iter().flatten().flatten() {
+        if let Some(name) = home.file_name().to_str()
+            && !users.contains_key(name)
+            && let Ok(Some(user)) = User::from_name(name)
+        {
+            users.entry(user.name.clone()).or_insert(user);
+        }
+    }
+    Ok(users)
+}
+
+/// The names of [`users`].
+pub fn names() -> Result<BTreeSet<String>> {
+    Ok(users()?.into_keys().collect())
+}
+
+fn parse_user(line: &str) -> Option<User> {
+    let mut fields = line.split(':');
+    let (name, passwd, uid, gid) = (fields.next()?, fields.next()?, fields.next()?, fields.next()?);
+    // From the end, since a directory's comment may hold colons.
+    let (shell, dir) = (fields.next_back()?, fields.next_back()?);
+    Some(User {
+        name: name.into(),
+        passwd: CString::new(passwd).ok()?,
+        uid: Uid::from_raw(uid.parse().ok()?),
+        gid: Gid::from_raw(gid.parse().ok()?),
+        gecos: CString::default(),
+        dir: dir.into(),
+        shell: shell.into(),
+    })
 }
 
 /// The finding for a host that may have more accounts than [`names`] finds.
 pub fn check_unlisted() -> Option<Finding> {
-    let files = ["/etc/nsswitch.conf", "/usr/etc/nsswitch.conf"];
-    let text = files.iter().find_map(|file| fs::read(file).ok())?;
-    let sources = directories(&String::from_utf8_lossy(&text)).join(" and ");
+    let sources = directories(&["passwd", "passwd_compat"]).join(" and ");
     let message = format!(
         "{sources} may not list every account, and those that also have no directory in /home \
          are not checked"
@@ -63,30 +110,32 @@ pub fn check_unlisted() -> Option<Finding> {
     (!sources.is_empty()).then(|| Finding::warning("unlisted", message, fix))
 }
 
-fn directories(nsswitch: &str) -> Vec<&str> {
-    let lines = nsswitch
+/// The sources of these databases that may have more than they list.
+fn directories(databases: &[&str]) -> Vec<String> {
+    let files = ["/etc/nsswitch.conf", "/usr/etc/nsswitch.conf"];
+    let text = files.iter().find_map(|file| fs::read(file).ok()).unwrap_or_default();
+    let text = String::from_utf8_lossy(&text);
+    let lines = text
         .lines()
         .filter_map(|line| line.split('#').next()?.split_once(':'));
-    let passwd =
-        lines.filter(|(database, _)| matches!(database.trim(), "passwd" | "passwd_compat"));
+    let chosen = lines.filter(|(database, _)| databases.contains(&database.trim()));
     // Every other piece is an action, such as `[NOTFOUND=return]`.
-    let pieces = passwd.flat_map(|(_, sources)| sources.split(['[', ']']).step_by(2));
+    let pieces = chosen.flat_map(|(_, sources)| sources.split(['[', ']']).step_by(2));
     let sources = pieces.flat_map(str::split_whitespace);
-    sources.filter(|it| !LISTING_SOURCES.contains(it)).collect()
+    let unlisting = sources.filter(|it| !LISTING_SOURCES.contains(it));
+    unlisting.map(String::from).collect()
 }
 
-/// Those of [`names`] that have a shell.
+/// Those of [`users`] that have a shell.
 pub fn with_shell() -> Result<Vec<Account>> {
     let hashes = getent("shadow")?;
     let hashes: BTreeMap<&str, &str> = hashes.lines().filter_map(first_two_fields).collect();
+    let lists_all = directories(&["group", "group_compat", "initgroups"]).is_empty();
+    let groups = lists_all.then(|| getent("group")).transpose()?;
+    let groups = groups.as_ref().map(|listing| Groups::parse(listing));
     let mut accounts = Vec::new();
-    for name in names()?.iter().map(String::as_str) {
-        let Some(user) = found(name, User::from_name(name))? else {
-            continue;
-        };
-        if !is_shell(&user.shell) {
-            continue;
-        }
+    for user in users()?.into_values().filter(|user| is_shell(&user.shell)) {
+        let name = user.name.as_str();
         let hash = user.passwd.to_str().unwrap_or_default();
         // An account of a directory has no shadow entry, and a password that is kept elsewhere.
         let has_password = match hashes.get(name) {
@@ -94,12 +143,12 @@ pub fn with_shell() -> Result<Vec<Account>> {
             None => user.uid.as_raw() >= 1000 || !matches!(hash, "x" | "*" | "!"),
         };
         let is_locked = hashes.get(name).unwrap_or(&hash).starts_with('!');
-        let groups = groups(&user)?;
+        let listed_groups = groups.as_ref().map(|groups| groups.of(&user));
         accounts.push(Account {
             user,
             has_password,
             is_locked,
-            groups,
+            listed_groups,
         });
     }
     Ok(accounts)
@@ -107,17 +156,13 @@ pub fn with_shell() -> Result<Vec<Account>> {
 
 /// The Unix accounts that have a device, whether or not NSS lists them.
 pub fn enrolled(context: &mut Context) -> Result<Vec<String>> {
-    let (mut query, mut names) = (List::default(), Vec::new());
-    loop {
-        let page = context.call(&query)?;
-        let unix =
-            (page.accounts.into_iter()).filter(|it| !it.who.is_virtual && !it.devices.is_empty());
+    let mut names = Vec::new();
+    each_page(context, |page| {
+        let unix = (page.into_iter()).filter(|it| !it.who.is_virtual && !it.devices.is_empty());
         names.extend(unix.map(|account| account.who.user));
-        query.after = page.next;
-        if query.after.is_none() {
-            return Ok(names);
-        }
-    }
+        Ok(())
+    })?;
+    Ok(names)
 }
 
 pub fn has_shell(name: &str) -> bool {
@@ -133,7 +178,38 @@ fn first_two_fields(line: &str) -> Option<(&str, &str)> {
     fields.next().zip(fields.next())
 }
 
-fn groups(user: &User) -> Result<Vec<String>> {
+/// The output of `getent group`, by gid and by member.
+#[derive(Default)]
+struct Groups<'a> {
+    names: BTreeMap<u32, Vec<&'a str>>,
+    memberships: BTreeMap<&'a str, Vec<u32>>,
+}
+
+impl<'a> Groups<'a> {
+    fn parse(listing: &'a str) -> Self {
+        let mut groups = Self::default();
+        for line in listing.lines() {
+            if let [name, _, gid, members] = line.split(':').collect::<Vec<_>>()[..]
+                && let Ok(gid) = gid.parse()
+            {
+                groups.names.entry(gid).or_default().push(name);
+                for member in members.split(',') {
+                    groups.memberships.entry(member).or_default().push(gid);
+                }
+            }
+        }
+        groups
+    }
+
+    fn of(&self, user: &User) -> Vec<String> {
+        let others = self.memberships.get(user.name.as_str()).into_iter().flatten();
+        let gids = once(user.gid.as_raw()).chain(others.copied());
+        let names = gids.filter_map(|gid| self.names.get(&gid)).flatten();
+        names.map(|&name| name.into()).collect()
+    }
+}
+
+fn look_up_groups(user: &User) -> Result<Vec<String>> {
     let name = CString::new(user.name.as_str()).unwrap_or_default();
     let (ids, mut names) = (getgrouplist(&name, user.gid), Vec::new());
     let what = format!("the groups of {}", user.name);

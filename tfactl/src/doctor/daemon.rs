@@ -2,13 +2,10 @@
 
 use std::process::{Command, Stdio};
 
-use nix::unistd::User;
 use tfad_api::registry::DaemonStatus;
 use tfad_config::REFUSES_LOGINS;
 
-use super::{Finding, accounts};
-use crate::context::Context;
-use crate::error::Result;
+use super::Finding;
 use crate::{systemd, time};
 
 /// Seconds between two hosts' clocks that are worth a warning, and that cost a step of 30 s.
@@ -82,16 +79,4 @@ fn chrony_is_synchronised() -> Option<bool> {
         .status
         .success()
         .then(|| !report.contains("Not synchronised"))
-}
-
-/// Whoever next gets such a name would get its devices too.
-pub fn check_orphans(context: &mut Context) -> Result<Option<Finding>> {
-    let mut gone = accounts::enrolled(context)?;
-    gone.retain(|name| matches!(User::from_name(name), Ok(None)));
-    let finding = Finding::warning(
-        "orphan",
-        "devices of accounts that this host does not have",
-        "Unless other hosts of a fleet have them: tfactl remove USER --all, or tfactl rename OLD NEW",
-    );
-    Ok((!gone.is_empty()).then(|| finding.about(gone)))
 }

@@ -1,4 +1,4 @@
-//! Owners and modes, the key, and override files.
+//! The daemon's files: its configuration, its key, its database and the overrides.
 
 use std::fs::{self, Metadata};
 use std::os::unix::fs::MetadataExt;
@@ -7,9 +7,11 @@ use std::path::{Path, PathBuf};
 use jiff::Timestamp;
 use nix::unistd::User;
 use tfad_api::registry::DaemonStatus;
-use tfad_api::{DAEMON_USER, paths};
+use tfad_api::paths;
 
 use super::Finding;
+use super::permissions::{check_no_link, check_only_root_writes, check_private};
+use crate::account::shell_word;
 use crate::time;
 
 /// The daemon's files, where it says that they are or else where they usually are.
@@ -43,73 +45,46 @@ impl Layout {
         }
         let [key, database] =
             [paths::KEY_FILE, paths::DATABASE_FILE].map(|name| self.state_dir.join(name));
-        let overrides =
-            [&self.state_dir, &self.run_dir].map(|directory| directory.join(paths::OVERRIDE_DIR));
-        for path in [&self.state_dir, &key, &database]
-            .into_iter()
-            .chain(&overrides)
-        {
-            findings.extend(self.check_private(path));
+        for path in [&self.state_dir, &key, &database] {
+            findings.extend(check_private(path, &self.state_dir));
+        }
+        for path in self.override_dirs() {
+            findings.extend(check_no_link(&path).or_else(|| check_private(&path, &self.state_dir)));
         }
         if database.exists() && !key.exists() {
             let message = format!("{} is gone, and no device works without it", key.display());
             let fix = "Put the file back, or run tfactl restore with a backup.";
             findings.push(Finding::problem("key", message, fix));
         }
-        for entry in overrides
-            .iter()
-            .filter_map(|directory| directory.read_dir().ok())
-            .flatten()
-        {
-            findings.extend(entry.ok().and_then(|entry| check_override(&entry.path())));
-        }
+        findings.extend(self.override_files().filter_map(|path| check_override(&path)));
         findings
     }
 
-    /// The daemon may run as root or as its own user, but has to own what it keeps.
-    fn check_private(&self, path: &Path) -> Option<Finding> {
-        let (file, shown) = (fs::metadata(path).ok()?, path.display());
-        let daemon = User::from_name(DAEMON_USER)
-            .ok()
-            .flatten()
-            .map(|user| user.uid.as_raw());
-        let is_daemon = |uid: &u32| *uid == 0 || Some(*uid) == daemon;
-        let owner = fs::metadata(&self.state_dir).ok()?.uid();
-        if !is_daemon(&file.uid()) || (file.uid() != owner && is_daemon(&owner)) {
-            let message = format!("{shown} belongs to uid {}, not to the daemon", file.uid());
-            let owner = if owner == 0 { "root" } else { DAEMON_USER };
-            return Some(Finding::problem(
-                "permissions",
-                message,
-                format!("Run: chown {owner} {shown}"),
-            ));
-        }
-        let message = format!(
-            "{shown} is open to other users (mode {:03o})",
-            file.mode() & 0o777
-        );
-        let finding = Finding::problem("permissions", message, format!("Run: chmod go= {shown}"));
-        (file.mode() & 0o077 != 0).then_some(finding)
+    /// The names that have an override file, whether or not it counts.
+    pub fn override_users(&self) -> Vec<String> {
+        let files = self.override_files();
+        files.filter_map(|path| Some(user_of(&path)?.into())).collect()
+    }
+
+    fn override_dirs(&self) -> [PathBuf; 2] {
+        [&self.state_dir, &self.run_dir].map(|directory| directory.join(paths::OVERRIDE_DIR))
+    }
+
+    fn override_files(&self) -> impl Iterator<Item = PathBuf> {
+        let directories = self.override_dirs().into_iter().filter(|it| !it.is_symlink());
+        let entries = directories.filter_map(|it| it.read_dir().ok()).flatten();
+        entries.flatten().map(|entry| entry.path())
     }
 }
 
-/// For a file that decides who logs in.
-pub fn check_only_root_writes(path: &Path) -> Option<Finding> {
-    let (file, shown) = (fs::metadata(path).ok()?, path.display());
-    let message =
-        format!("{shown} can be changed by others than root, who can then skip the factor");
-    let fix = format!("Run: chown root {shown}; chmod go-w {shown}");
-    (file.uid() != 0 || file.mode() & 0o022 != 0)
-        .then(|| Finding::problem("permissions", message, fix))
+fn user_of(path: &Path) -> Option<&str> {
+    path.file_name()?.to_str()?.strip_prefix(paths::OVERRIDE_PREFIX)
 }
 
 fn check_override(path: &Path) -> Option<Finding> {
-    let user = path
-        .file_name()?
-        .to_str()?
-        .strip_prefix(paths::OVERRIDE_PREFIX)?;
+    let user = user_of(path)?;
     let file = path.symlink_metadata().ok()?;
-    let revoke = format!("Once it is not needed: tfactl override {user} --revoke");
+    let revoke = format!("Once it is not needed: tfactl override {} --revoke", shell_word(user));
     let void = |why: &str| {
         let message = format!("{} does not count, since {why}", path.display());
         Finding::warning(

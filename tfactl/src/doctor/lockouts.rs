@@ -6,6 +6,7 @@ use tfad_api::registry::{Explain, Explanation, Outcome};
 
 use super::Finding;
 use super::accounts::Account;
+use super::matches::Matches;
 use crate::context::Context;
 use crate::error::Result;
 use crate::pam::REQUIRE_SSH_KEY;
@@ -182,6 +183,8 @@ pub fn check(
         in_doubt: demands.branches,
         ..Fates::default()
     };
+    let mut sshd = sshd.map(Matches::new);
+    let groups_matter = !demands.excused_groups.is_empty() || sshd.as_ref().is_some_and(Matches::names_groups);
     for account in accounts {
         let name = &account.user.name;
         let explanation = context.call(&Explain {
@@ -193,17 +196,21 @@ pub fn check(
             nullok: demands.nullok,
             one_prompt: demands.one_prompt,
             unprivileged: programs::is_locker(service),
+            listed: Some(account.as_listed()),
         })?;
         if explanation.who.is_virtual {
             return Ok(Fates::default());
         }
-        let excused = account
-            .groups
+        let groups = if groups_matter { account.groups()? } else { Vec::new() };
+        let excused = groups
             .iter()
             .any(|group| demands.excused_groups.contains(&group));
         let policy = (!excused).then(|| Fate::of(&explanation));
-        let own = match sshd {
-            Some(sshd) => through_sshd(account, policy, &demands, &sshd.settings_for(name)?),
+        let own = match &mut sshd {
+            Some(sshd) => {
+                let settings = sshd.settings_for(name, &groups)?;
+                through_sshd(account, &groups, policy, &demands, settings)
+            }
             // sudo never asks root.
             None if service.starts_with("sudo") && account.user.uid.is_root() => Vec::new(),
             None => Vec::from_iter(
@@ -222,13 +229,14 @@ pub fn check(
 /// `policy` is what the daemon decides, or `None` for an account that skips the module.
 fn through_sshd(
     account: &Account,
+    groups: &[String],
     policy: Option<Fate>,
     demands: &Demands<'_>,
     settings: &Settings,
 ) -> Vec<Fate> {
     let user = &account.user;
     let (has_key_file, can_type) = (settings.has_key_file(user), settings.lets_type(user));
-    if !settings.admits(user, &account.groups)
+    if !settings.admits(user, groups)
         || !(has_key_file || account.has_password && can_type)
         || settings.other_service().is_some()
     {

@@ -4,9 +4,9 @@ use serde_json::json;
 use tfad_api::registry::{DaemonStatus, Status};
 
 use crate::context::Context;
-use crate::doctor::files::{self, Layout};
+use crate::doctor::files::Layout;
 use crate::doctor::stacks::{self, Verdict};
-use crate::doctor::{self, Finding, Findings, Severity, accounts, daemon, lockouts};
+use crate::doctor::{self, Finding, Findings, Severity, accounts, daemon, lockouts, orphans, permissions};
 use crate::error::{Answer, Error, Result};
 use crate::output::{count, escape};
 use crate::pam::role::Role;
@@ -96,7 +96,7 @@ fn examine_host(context: &mut Context, findings: &mut Findings) -> Result<Vec<(S
             .calls(Role::Factor)
             .filter_map(|(_, call)| stacks::module_file(call));
         for file in modules.chain(stack.files.clone()) {
-            findings.extend(files::check_only_root_writes(&file));
+            findings.extend(permissions::check_only_root_writes(&file));
         }
     }
     if !services.is_empty() {
@@ -108,7 +108,11 @@ fn examine_host(context: &mut Context, findings: &mut Findings) -> Result<Vec<(S
     {
         findings.add_for(sshd::SERVICE, doctor::sshd::check_unprotected());
     }
-    findings.extend(Layout::of(status.as_ref()).check());
+    let layout = Layout::of(status.as_ref());
+    if ready {
+        findings.extend(orphans::check(context, layout.override_users())?);
+    }
+    findings.extend(layout.check());
     findings.extend(daemon::check_clock());
     if let Some(journal) = Journal::load()? {
         let message = format!("a trial of {} is open", journal.services.join(", "));
@@ -129,8 +133,5 @@ fn examine_daemon(context: &mut Context, findings: &mut Findings) -> Result<Opti
         }
     };
     findings.extend(daemon::check(&status));
-    if status.ready {
-        findings.extend(daemon::check_orphans(context)?);
-    }
     Ok(Some(status))
 }

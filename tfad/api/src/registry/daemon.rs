@@ -107,6 +107,17 @@ pub struct Explain {
     /// The program runs as the user, as a screen locker does.
     #[serde(default)]
     pub unprivileged: bool,
+    /// The user's entry, from a caller that has listed all accounts. NSS is then not asked again.
+    pub listed: Option<Listed>,
+}
+
+/// What a listing of NSS says about a user.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Listed {
+    pub uid: u32,
+    pub gid: u32,
+    /// The names of all their groups. Absent: NSS is asked.
+    pub groups: Option<Vec<String>>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
