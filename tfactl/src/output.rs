@@ -52,6 +52,13 @@ impl Output {
         let _ = write_line(io::stderr(), format_args!("tfactl: {text}"));
     }
 
+    /// Passes on a warning of the daemon's, if there is one.
+    pub fn relay(self, warning: Option<&str>) {
+        if let Some(warning) = warning {
+            self.warn(escape_lines(warning));
+        }
+    }
+
     /// One value on one line of standard output.
     pub fn json(self, value: &impl Serialize) -> Result<()> {
         write_line(io::stdout(), to_json(value)?)

@@ -1,5 +1,6 @@
 //! The verbs. Each has a file with its `Args`, whose doc comment is its help, and their `run`.
 
+mod adopt;
 mod assign;
 mod backup;
 mod check;
@@ -72,6 +73,7 @@ verbs! {
     Resync(resync::Args),
     Set(set::Args),
     Rename(rename::Args),
+    Adopt(adopt::Args),
     Delete(delete::Args),
     Override(safe_mode::Args),
 

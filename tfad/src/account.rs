@@ -7,6 +7,7 @@ pub mod codes;
 pub mod device;
 pub mod enrolment;
 mod format;
+mod holder;
 pub mod import;
 mod key_bytes;
 mod merge;
@@ -86,6 +87,9 @@ pub struct Account {
     /// In a token's record: the account that it was last given to.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub given_to: Option<AccountId>,
+    /// Format 2: the uid that the name had when the account got its belongings.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub uid: Option<u32>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -217,8 +221,9 @@ impl Account {
         }
     }
 
+    /// The invitation, unless it has expired or its code is spent.
     pub fn open_invitation(&self, now: Timestamp) -> Option<&Invitation> {
-        (self.invitation.as_ref()).filter(|invitation| now < invitation.expires)
+        (self.invitation.as_ref()).filter(|it| now < it.expires && it.code.left() > 0)
     }
 
     pub fn recovery_codes_left(&self) -> u32 {
@@ -252,6 +257,7 @@ impl Account {
             self.retire(attribute_id(key));
         }
         self.throttle = Throttle::default();
+        self.uid = None;
         self.forget();
     }
 
@@ -262,12 +268,12 @@ impl Account {
         moved
     }
 
-    /// Becomes `moved`. It keeps its memory of what was removed, and the attributes that `moved`
-    /// lacks.
+    /// Becomes `moved`. It keeps its uid, its memory of what was removed, and the attributes that
+    /// `moved` lacks.
     pub fn move_in(&mut self, moved: Self) {
-        let attributes = std::mem::take(&mut self.attributes);
+        let (uid, attributes) = (self.uid, std::mem::take(&mut self.attributes));
         self.end();
-        let before = std::mem::replace(self, moved);
+        let before = std::mem::replace(self, Self { uid, ..moved });
         let present = self.present_ids();
         for id in before.retired {
             if !present.contains(&id) {

@@ -4,6 +4,7 @@ pub mod accounts;
 pub mod backup;
 pub mod daemon;
 pub mod devices;
+pub mod holders;
 pub mod import;
 pub mod lifecycle;
 pub mod permit;
@@ -84,15 +85,26 @@ impl<'a> Session<'a> {
     }
 
     fn look_up(&self, who: &Who) -> Reply<Option<AccountId>> {
+        Ok(self.look_up_with_uid(who)?.map(|(id, _)| id))
+    }
+
+    /// The account, and its uid if the registry would record one.
+    fn look_up_with_uid(&self, who: &Who) -> Reply<Option<(AccountId, Option<u32>)>> {
         if !is_plain_name(&who.user) {
             let message = "a user's name takes 1 to 255 bytes, and no control characters";
             return Err(Fault::new(FaultKind::Invalid, message));
         }
         if who.is_virtual {
-            return Ok(Some(AccountId::virtual_named(&who.user)));
+            return Ok(Some((AccountId::virtual_named(&who.user), None)));
         }
+        let keeps_uids = self.running().is_ok_and(|it| it.registry.keeps_uids());
         let user = self.daemon.users.by_name(&who.user)?;
-        Ok(user.map(|user| AccountId::Unix(user.name)))
+        Ok(user.map(|user| (AccountId::Unix(user.name), keeps_uids.then_some(user.uid))))
+    }
+
+    /// The uid to record for an account. It asks NSS, so call it outside a transaction.
+    fn uid_of(&self, id: &AccountId) -> Reply<Option<u32>> {
+        Ok(self.look_up_with_uid(&id.who())?.and_then(|(_, uid)| uid))
     }
 
     /// An audit event about a change that this caller makes. It asks NSS, so make it outside a
@@ -132,16 +144,29 @@ impl<'a> Session<'a> {
         change: impl FnOnce(&mut Account, &mut Event, &Transaction) -> Reply<T>,
     ) -> Reply<T> {
         let mut event = self.event(name, Some(id));
+        let uid = self.uid_of(id)?;
         self.running()?.registry.update(id, |account, transaction| {
             if (self.permit.as_ref()).is_some_and(|it| !it.holds(account, transaction.now.wall)) {
                 let message = format!("the account {} has changed meanwhile\nTry again.", id.name());
                 return Err(Fault::new(FaultKind::Denied, message));
             }
-            let value = change(account, &mut event, transaction)?;
+            let value = with_uid(account, uid, |account| change(account, &mut event, transaction))?;
             transaction.log(event);
             Ok(value)
         })
     }
+}
+
+/// Changes an account whose name has `uid` now, and records that if the account has belongings.
+fn with_uid<T>(account: &mut Account, uid: Option<u32>, change: impl FnOnce(&mut Account) -> T) -> T {
+    if let Some(uid) = uid {
+        account.note_uid(uid);
+    }
+    let value = change(account);
+    if !account.has_belongings() {
+        account.uid = None;
+    }
+    value
 }
 
 /// The account as it is written on a command line.

@@ -6,6 +6,7 @@ mod identity;
 mod key;
 mod names;
 mod opening;
+mod uids;
 mod whole;
 
 use std::io;

@@ -120,6 +120,7 @@ impl Users for Directory {
             name: name.into(),
             uid,
             gid: uid,
+            memberships: Default::default(),
         }))
     }
 

@@ -24,6 +24,7 @@ impl Args {
     pub fn run(self, context: &mut Context) -> Result<Answer> {
         let (who, serial, name) = (self.account.who(), self.serial, self.name);
         let done = context.call(&Assign { who, serial, name })?;
+        context.out.relay(done.warning.as_deref());
         let [user, serial, device] =
             [&done.who.user, &done.serial, &done.device].map(|it| escape(it));
         let mut text = format!("{user} has token {serial} now, as the device \"{device}\".");

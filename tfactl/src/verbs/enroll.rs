@@ -8,7 +8,7 @@ use super::recovery;
 use crate::account::{Account, as_arguments, shell_word};
 use crate::context::Context;
 use crate::error::{Answer, Error, Kind, Result};
-use crate::output::{Output, escape, escape_lines};
+use crate::output::{Output, escape};
 use crate::qr::{self, Picture, Qr};
 use crate::terminal::{Echo, Interrupts};
 
@@ -50,9 +50,7 @@ impl Args {
             name: self.name.clone(),
             template: self.template.clone(),
         })?;
-        if let Some(warning) = &enrolment.warning {
-            out.warn(escape_lines(warning));
-        }
+        out.relay(enrolment.warning.as_deref());
         let qr = Qr::new(enrolment.uri.expose())?;
 
         let _until_the_picture_is_settled = Interrupts::defer()?;

@@ -53,6 +53,7 @@ impl Args {
             ruser,
             tty,
             nullok,
+            listed: None,
         };
         let explanation = context.call(&login)?;
         context

@@ -27,6 +27,7 @@ impl Args {
             who: self.account.who(),
             expires_seconds: self.expires.as_secs(),
         })?;
+        context.out.relay(invitation.warning.as_deref());
         let text = format!(
             "Invitation for {user}, until {expires}:\n\n  {code}\n\n\
              Send it by another way than the password. At the next login {user} types it,\n\

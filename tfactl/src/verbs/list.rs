@@ -26,6 +26,7 @@ impl Args {
         if !self.all {
             let who = self.account.who(out)?;
             let account = context.call(&Show { who })?;
+            out.relay(account.warning.as_deref());
             out.result(&account, describe(&account))?;
             return Ok(Answer::Yes);
         }
@@ -99,10 +100,10 @@ fn describe(account: &AccountInfo) -> String {
     if let Some(until) = account.invited_until {
         lines.push(format!("Invited until {}", time::local(until)));
     }
-    if let Some(time) = account.invitation_expired {
+    if account.invitation_ended {
         lines.push(format!(
-            "The invitation expired {}, so {user} cannot register. For a new one: tfactl invite {arguments}",
-            time::local(time)
+            "The invitation has expired or was used, so {user} cannot register.\n\
+             For a new one: tfactl invite {arguments}"
         ));
     }
     for (key, value) in &account.attributes {
@@ -176,7 +177,7 @@ fn account_row(account: &AccountInfo) -> [String; 5] {
             (account.wait_seconds > 0)
                 .then(|| format!("waits {}", time::span(account.wait_seconds))),
             account.invited_until.map(|_| "invited".into()),
-            account.invitation_expired.map(|_| "invitation expired".into()),
+            account.invitation_ended.then(|| "invitation expired or used".into()),
         ];
         [
             account.who.user.clone(),

@@ -29,6 +29,7 @@ impl Args {
             is_virtual: self.is_virtual,
         };
         let account = context.call(&Rename { who, to: self.new })?;
+        context.out.relay(account.warning.as_deref());
         let (new, devices) = (
             escape(&account.who.user),
             count(account.devices.len(), "device"),

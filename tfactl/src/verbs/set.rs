@@ -32,6 +32,7 @@ impl Args {
             who: self.account.who(),
             attributes: self.attributes.into_iter().collect(),
         })?;
+        context.out.relay(account.warning.as_deref());
         let user = escape(&account.who.user);
         let lines: String = (account.attributes.iter())
             .map(|(key, value)| format!("\n  {}={}", escape(key), escape(value)))

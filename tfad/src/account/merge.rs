@@ -17,6 +17,7 @@ impl Account {
     /// Exemptions by `remember` are never restored.
     pub fn merge(&mut self, mut saved: Self) -> Merged {
         let mut merged = Merged::default();
+        let (had_belongings, attributes) = (self.has_belongings(), self.attributes.len());
         if self.is_vacant() && self.retired.is_empty() && self.revocations == 0 {
             self.throttle = std::mem::take(&mut saved.throttle);
         }
@@ -69,8 +70,10 @@ impl Account {
                 (Some(_), None) => {}
             }
         }
-        if !self.has_device() && self.invitation.is_none() {
-            self.invitation = invitation;
+        match (&mut self.invitation, invitation) {
+            (Some(own), Some(saved)) if own.code.id() == saved.code.id() => own.code.merge(saved.code),
+            (own @ None, saved) if self.devices.is_empty() => *own = saved,
+            _ => {}
         }
 
         saved.attributes.retain(|key, _| {
@@ -86,6 +89,18 @@ impl Account {
                 (merged.conflicts)
                     .push(format!("the backup has another {key}; the one here stays"));
             }
+        }
+
+        let has_gained = merged.added > 0 || self.attributes.len() > attributes;
+        match (self.uid, saved.uid) {
+            _ if !had_belongings => self.uid = saved.uid.filter(|_| self.has_belongings()),
+            (None, there) if has_gained || merged.known > 0 => self.uid = there,
+            (Some(here), Some(there)) if has_gained && here != there => {
+                merged.conflicts.push(format!(
+                    "it had uid {there} in the backup, and has uid {here} here; see that it is the same person"
+                ));
+            }
+            _ => {}
         }
 
         let present = self.present_ids();

@@ -10,6 +10,7 @@ use tfad_api::registry::{
 use tfad_config::is_field_name;
 use zeroize::Zeroizing;
 
+use super::holders::reuse_warning;
 use super::permit::Proof;
 use super::{Fault, Reply, Session, as_argument};
 use crate::account::codes::{CodeSet, RECOVERY_CODES};
@@ -27,7 +28,10 @@ pub fn show(session: &mut Session<'_>, call: Show) -> Reply<AccountInfo> {
     let running = session.running()?;
     let id = session.living_or_left(&call.who)?;
     let (account, now) = running.registry.read(&id)?;
-    Ok(info(session, &running, &id, account, &now))
+    Ok(AccountInfo {
+        warning: reuse_warning(&id, &account, session.uid_of(&id)?),
+        ..info(session, &running, &id, account, &now)
+    })
 }
 
 pub fn list(session: &mut Session<'_>, call: List) -> Reply<AccountPage> {
@@ -76,9 +80,9 @@ pub(super) fn info(
             .map(|_| 1)
             .sum(),
         invited_until: account.open_invitation(now.wall).map(|it| it.expires),
-        invitation_expired: (account.invitation.as_ref())
-            .map(|it| it.expires)
-            .filter(|&expires| expires <= now.wall),
+        invitation_ended: account.invitation.is_some() && account.open_invitation(now.wall).is_none(),
+        uid: account.uid.filter(|_| account.has_belongings()),
+        warning: None,
         attributes: account.attributes,
     }
 }
@@ -92,15 +96,13 @@ pub(super) fn edit(
 ) -> Reply<AccountInfo> {
     let running = session.running()?;
     let id = session.living_or_left(who)?;
+    let uid = session.uid_of(&id)?;
     session.change(name, &id, |account, event, transaction| {
         change(&id, account, event)?;
-        Ok(info(
-            session,
-            &running,
-            &id,
-            account.clone(),
-            &transaction.now,
-        ))
+        Ok(AccountInfo {
+            warning: reuse_warning(&id, account, uid),
+            ..info(session, &running, &id, account.clone(), &transaction.now)
+        })
     })
 }
 
@@ -180,6 +182,7 @@ pub fn invite(session: &mut Session<'_>, call: Invite) -> Reply<api::Invitation>
     if !(1..=LONGEST_INVITATION).contains(&call.expires_seconds) {
         return Err(too_long());
     }
+    let uid = session.uid_of(&id)?;
     session.change("invite", &id, |account, event, transaction| {
         if account.has_device() {
             let user = as_argument(&id);
@@ -190,6 +193,7 @@ pub fn invite(session: &mut Session<'_>, call: Invite) -> Reply<api::Invitation>
                      Or have root, or whoever is granted org.tfad.remove, run: tfactl remove {user} --all"
                 ),
             };
+            let advice = reuse_warning(&id, account, uid).unwrap_or(advice);
             let message = format!("{} already has a device\n{advice}", id.name());
             return Err(Fault::new(FaultKind::Exists, message));
         }
@@ -199,6 +203,11 @@ pub fn invite(session: &mut Session<'_>, call: Invite) -> Reply<api::Invitation>
             .checked_add(Duration::from_secs(call.expires_seconds));
         let expires = whole_second(expires.map_err(|_| too_long())?);
         let (set, mut codes) = CodeSet::generate(1)?;
+        // If the former holder had only an invitation, nothing of theirs is left after this.
+        account.set_invitation(None);
+        if let Some(uid) = uid {
+ account.note_uid(uid);
+ }
         account.set_invitation(Some(Invitation { code: set, expires }));
         event.detail = Some(format!("until {expires}"));
         let code = codes.pop().unwrap_or_default();
@@ -206,6 +215,7 @@ pub fn invite(session: &mut Session<'_>, call: Invite) -> Reply<api::Invitation>
             who: id.who(),
             code,
             expires,
+            warning: reuse_warning(&id, account, uid),
         })
     })
 }

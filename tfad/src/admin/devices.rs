@@ -9,6 +9,7 @@ use tfad_api::registry::{
 };
 
 use super::accounts::edit;
+use super::holders::reuse_warning;
 use super::permit::Permit;
 use super::{Fault, Reply, Session, as_argument};
 use crate::account::codes::{CodeSet, RECOVERY_CODES};
@@ -27,6 +28,7 @@ pub struct OpenEnrolment {
     enrolment: Enrolment,
     opened: Moment,
     permit: Permit,
+    uid: Option<u32>,
 }
 
 pub fn enroll(session: &mut Session<'_>, call: Enroll) -> Reply<api::Enrolment> {
@@ -37,9 +39,12 @@ pub fn enroll(session: &mut Session<'_>, call: Enroll) -> Reply<api::Enrolment> 
     let (account, now) = running.registry.read_to_manage(&id)?;
     let name = call.name.unwrap_or_else(|| account.free_name(DEFAULT_NAME));
     check_device_name(&name)?;
-    account
-        .has_room_for(&name)
-        .map_err(|error| no_room(&id, &error))?;
+    let uid = session.uid_of(&id)?;
+    let reused = reuse_warning(&id, &account, uid);
+    account.has_room_for(&name).map_err(|error| match &reused {
+        Some(warning) => Fault::new(FaultKind::Exists, format!("{} {error}\n{warning}", id.name())),
+        None => no_room(&id, &error),
+    })?;
 
     let enrolment = Enrolment::new(&template, name.clone(), now.wall)?;
     let warning = (id.is_virtual() && running.config.virtual_services.is_empty()).then(|| {
@@ -54,12 +59,13 @@ pub fn enroll(session: &mut Session<'_>, call: Enroll) -> Reply<api::Enrolment> 
         device: name,
         secret: enrolment.key(),
         uri: enrolment.uri(running.issuer(&session.daemon.audit.host), id.name()),
-        warning,
+        warning: warning.or(reused),
     };
     session.enrolment = Some(OpenEnrolment {
         id,
         enrolment,
         opened: now,
+        uid,
         permit: (session.permit.take()).unwrap_or_else(|| Permit::new(&account, None)),
     });
     Ok(reply)
@@ -85,6 +91,7 @@ pub fn finish_enroll(session: &mut Session<'_>, call: FinishEnroll) -> Reply<Enr
         enrolment: Enrolment { device },
         ..
     } = open;
+    let is_same_holder = session.uid_of(&id)? == open.uid;
     session.change("enroll", &id, |account, event, transaction| {
         let now = &transaction.now;
         let is_allowed = if session.caller.is_admin() {
@@ -93,7 +100,7 @@ pub fn finish_enroll(session: &mut Session<'_>, call: FinishEnroll) -> Reply<Enr
             now.since(&open.opened).is_some_and(|age| age < PERMIT_LASTS)
                 && open.permit.holds(account, now.wall)
         };
-        if !is_allowed {
+        if !is_allowed || !is_same_holder {
             let message = format!(
                 "the enrolment took too long, or the account {} has changed meanwhile\n\
                  Nothing was registered: delete the entry in the app, and enrol again.",

@@ -9,8 +9,9 @@ use tfad_api::registry::{
 };
 
 use super::devices::{check_device_name, no_room};
+use super::holders::reuse_warning;
 use super::tokens::{Records, held_by, token_id};
-use super::{Fault, Reply, Session};
+use super::{Fault, Reply, Session, with_uid};
 use crate::account::codes::CodeSet;
 use crate::account::device::Device;
 use crate::account::import::SeedError;
@@ -21,6 +22,7 @@ use crate::registry::Transaction;
 struct Arrival<'a> {
     entry: &'a ImportEntry,
     user: Option<AccountId>,
+    uid: Option<u32>,
     token: Option<AccountId>,
 }
 
@@ -75,15 +77,12 @@ impl<'a> Arrival<'a> {
                 user: user.clone(),
                 is_virtual,
             };
-            session.living(&who).map_err(|fault| match fault.kind {
-                FaultKind::NotFound => no_such_user(user),
-                _ => fault,
-            })
+            session.look_up_with_uid(&who)?.ok_or_else(|| no_such_user(user))
         };
-        let user = entry.user.as_ref().map(look_up).transpose()?;
+        let (user, uid) = entry.user.as_ref().map(look_up).transpose()?.unzip();
         let token = entry.serial.clone().map(token_id).transpose()?;
         check_device_name(&entry.name)?;
-        Ok(Self { entry, user, token })
+        Ok(Self { entry, user, uid: uid.flatten(), token })
     }
 
     /// Returns the record that the device belongs in.
@@ -95,7 +94,7 @@ impl<'a> Arrival<'a> {
         let Some(token) = &self.token else {
             let nobody = || Fault::new(FaultKind::Invalid, "it names neither a user nor a serial");
             let user = self.user.clone().ok_or_else(nobody)?;
-            let change = store(&user, records.of(&user), device, seed)?;
+            let change = self.give(&user, records.of(&user), device)?;
             return Ok((user, change));
         };
 
@@ -128,7 +127,7 @@ impl<'a> Arrival<'a> {
             };
         }
         let has_counter = device.period.is_none();
-        let mut change = store(&owner, records.of(&owner), device, seed)?;
+        let mut change = self.give(&owner, records.of(&owner), device)?;
         if change.outcome == Added && lost_its_counter && has_counter {
             let advice = "it had another owner, so find its counter with tfactl resync";
             change.details.push(advice.into());
@@ -137,6 +136,15 @@ impl<'a> Arrival<'a> {
             records.hand_out(token, id, &owner);
         }
         Ok((owner, change))
+    }
+
+    /// Stores the device in a user's account.
+    fn give(&self, user: &AccountId, account: &mut Account, device: Device) -> Reply<Change> {
+        let seed = &self.entry.seed;
+        let mut change = with_uid(account, self.uid, |account| store(user, account, device, seed))?;
+        let warning = reuse_warning(user, account, self.uid);
+        change.details.extend(warning.map(|it| it.replace('\n', ". ")));
+        Ok(change)
     }
 
     /// A serial stands for one secret, and has one owner, until that secret expires.

@@ -5,7 +5,8 @@ use std::collections::BTreeSet;
 use tfad_api::registry::{AccountInfo, Delete, Deleted, Event, FaultKind, Rename, Who};
 
 use super::accounts::info;
-use super::{Fault, Reply, Session, as_argument, no_such_user};
+use super::holders::reuse_warning;
+use super::{Fault, Reply, Session, as_argument, no_such_user, with_uid};
 use crate::account::{Account, AccountId};
 use crate::registry;
 
@@ -106,6 +107,7 @@ pub fn rename(session: &mut Session<'_>, call: Rename) -> Reply<AccountInfo> {
         detail: Some(format!("{way} {}", other.name())),
         ..session.event("rename", Some(id))
     });
+    let uid = session.uid_of(&new)?;
     let (account, _) = running.registry.read(&old)?;
     let serials = account.devices.iter().filter_map(|it| it.serial.clone());
     let tokens: BTreeSet<AccountId> = serials.map(AccountId::Token).collect();
@@ -114,7 +116,7 @@ pub fn rename(session: &mut Session<'_>, call: Rename) -> Reply<AccountInfo> {
         .chain(tokens)
         .collect();
     running.registry.update_many(&ids, |accounts, transaction| {
-        if accounts[0].is_vacant() {
+        if !accounts[0].holds_anything() {
             let message = format!("the registry holds nothing of {}", old.name());
             return Err(Fault::new(FaultKind::NotFound, message));
         }
@@ -127,12 +129,15 @@ pub fn rename(session: &mut Session<'_>, call: Rename) -> Reply<AccountInfo> {
             return Err(Fault::new(FaultKind::Exists, message));
         }
         let moved = accounts[0].move_out();
-        accounts[1].move_in(moved);
+        with_uid(&mut accounts[1], uid, |account| account.move_in(moved));
         for token in accounts.iter_mut().filter(|it| it.given_to.as_ref() == Some(&old)) {
             token.given_to = Some(new.clone());
         }
         events.into_iter().for_each(|event| transaction.log(event));
-        Ok(info(session, &running, &new, accounts[1].clone(), &transaction.now))
+        Ok(AccountInfo {
+            warning: reuse_warning(&new, &accounts[1], uid),
+            ..info(session, &running, &new, accounts[1].clone(), &transaction.now)
+        })
     })
 }
 

@@ -10,7 +10,8 @@ use tfad_api::registry::{
 };
 
 use super::devices::{check_device_name, no_room};
-use super::{Fault, Reply, Session, as_argument};
+use super::holders::reuse_warning;
+use super::{Fault, Reply, Session, as_argument, with_uid};
 use crate::account::device::Device;
 use crate::account::{Account, AccountId};
 use crate::clock::whole_second;
@@ -127,6 +128,7 @@ fn give(session: &Session<'_>, call: Assign) -> Reply<Assignment> {
     let (token, user) = (token_id(call.serial)?, session.living(&call.who)?);
     let name = call.name.unwrap_or_else(|| token.name().into());
     check_device_name(&name)?;
+    let uid = session.uid_of(&user)?;
     let event = session.event("assign", Some(&user));
     let registry = &session.running()?.registry;
     let ids = [token.clone(), user.clone()].into();
@@ -149,11 +151,13 @@ fn give(session: &Session<'_>, call: Assign) -> Reply<Assignment> {
             return Err(Fault::new(FaultKind::Exists, message));
         }
         (device.name, device.enrolled) = (name.clone(), whole_second(now));
-        account
-            .add_device(device)
+        with_uid(account, uid, |account| account.add_device(device))
             .map_err(|error| no_room(&user, &error))?;
         account.retired.retain(|retired| *retired != id);
-        let reply = assignment(&token, &user, account, &name);
+        let reply = Assignment {
+            warning: reuse_warning(&user, account, uid),
+            ..assignment(&token, &user, account, &name)
+        };
         records.hand_out(&token, id, &user);
         transaction.log(about(&reply, &event));
         Ok(Some(reply))
@@ -283,6 +287,7 @@ fn assignment(token: &AccountId, user: &AccountId, account: &Account, device: &s
         device: device.into(),
         device_count: account.devices.len().try_into().unwrap_or(u32::MAX),
         recovery_codes_left: account.recovery_codes_left(),
+        warning: None,
     }
 }
 

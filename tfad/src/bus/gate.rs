@@ -143,7 +143,7 @@ fn require_proof(session: &Session<'_>, id: &AccountId) -> Reply<Permit> {
     if account.invitation.is_some() {
         let message = match account.open_invitation(now.wall) {
             Some(_) => "you have an invitation\nLog in again, and register with its code.",
-            None => "your invitation has expired\nAsk an administrator for a new one.",
+            None => "your invitation has expired or was used\nAsk an administrator for a new one.",
         };
         return Err(Fault::new(FaultKind::Denied, message));
     }

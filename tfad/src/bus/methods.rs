@@ -5,7 +5,7 @@ use tfad_api::registry::*;
 
 use super::gate::{self, Need};
 use super::polkit::Action;
-use crate::admin::{Fault, Reply, Session, accounts, backup, daemon, devices, import, lifecycle, tokens};
+use crate::admin::{Fault, Reply, Session, accounts, backup, daemon, devices, holders, import, lifecycle, tokens};
 
 type Serve = fn(&mut Session<'_>, Dictionary<'_>) -> Reply<Dictionary<'static>>;
 
@@ -42,6 +42,7 @@ methods! {
     Unlock: |call| Need::Account(Action::Unlock, &call.who) => accounts::unlock;
     SetAttributes: |call| Need::Account(Action::Set, &call.who) => accounts::set_attributes;
     Rename: |_| Need::Admin => lifecycle::rename;
+    Adopt: |_| Need::Admin => holders::adopt;
     Delete: |_| Need::Admin => lifecycle::delete;
     Import: |_| Need::Admin => import::import;
     Assign: |_| Need::Admin => tokens::assign;

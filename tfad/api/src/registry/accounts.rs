@@ -20,6 +20,7 @@ methods! {
     Forget -> AccountInfo;
     SetAttributes -> AccountInfo;
     Rename -> AccountInfo;
+    Adopt -> AccountInfo;
     Delete -> Deleted;
     Invite -> Invitation;
     Prove -> Done;
@@ -51,7 +52,8 @@ pub struct Enrolment {
     /// Base32, unpadded.
     pub secret: Secret,
     pub uri: Secret,
-    /// Why the device may be of no use. For people; its wording may change.
+    /// Why the device may be of no use, or that the name has passed to another uid.
+    /// For people; its wording may change.
     pub warning: Option<String>,
 }
 
@@ -164,8 +166,14 @@ pub struct AccountInfo {
     /// Exemptions by `remember` that hold on this host.
     pub remembered: u32,
     pub invited_until: Option<Timestamp>,
-    /// When an invitation ran out unused. The user cannot register until an admin acts.
-    pub invitation_expired: Option<Timestamp>,
+    /// An invitation has expired, or its code was spent and no device came of it. The user cannot
+    /// register until an admin acts.
+    #[serde(default)]
+    pub invitation_ended: bool,
+    /// The uid that the name had when the account was enrolled. Absent in a fleet.
+    pub uid: Option<u32>,
+    /// That the name has passed to another uid. For people, and absent from a [`List`].
+    pub warning: Option<String>,
     pub attributes: BTreeMap<String, String>,
 }
 
@@ -217,6 +225,13 @@ pub struct Rename {
     pub to: String,
 }
 
+/// Records the uid that the account's name has now: it is still the same person.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Adopt {
+    #[serde(flatten)]
+    pub who: Who,
+}
+
 /// Ends all that an account has, and its override on this host. NSS need not know the name.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Delete {
@@ -256,6 +271,8 @@ pub struct Invitation {
     pub who: Who,
     pub code: Secret,
     pub expires: Timestamp,
+    /// That the name has passed to another uid. For people; its wording may change.
+    pub warning: Option<String>,
 }
 
 /// Self-service: spends a device or recovery code of the caller's own account, after which this

@@ -125,6 +125,8 @@ pub struct Assignment {
     /// How many devices the account has now.
     pub device_count: u32,
     pub recovery_codes_left: u32,
+    /// That the name has passed to another uid. For people; its wording may change.
+    pub warning: Option<String>,
 }
 
 /// Deletes an unassigned token. No import makes it an unassigned token again.
