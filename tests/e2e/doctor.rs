@@ -1,5 +1,8 @@
 //! `tfactl doctor`: its verdicts beside libpam's, and what it finds on a host.
 
+mod advice;
+mod many_accounts;
+
 use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;

@@ -6,8 +6,11 @@ mod callers;
 mod configuration;
 mod daemon;
 mod enroll;
+mod lifecycle;
 mod overrides;
 mod polkit;
+mod streaming;
+mod waiting;
 
 use std::fs;
 use std::net::Shutdown;

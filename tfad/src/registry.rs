@@ -322,6 +322,7 @@ impl Registry {
 
         let mut records = Vec::new();
         for ((name, account), before) in names.iter().zip(&mut accounts).zip(before) {
+            account.uid = account.uid.filter(|_| self.keeps_uids());
             format::fit(name, account, found.format)?;
             let after = to_json(account);
             if after != before {

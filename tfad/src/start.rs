@@ -198,6 +198,8 @@ fn load(daemon: &Arc<Daemon>) {
         if let Ok(running) = daemon.running() {
             running.meet_trusted_callers(&*daemon.users);
         }
+        // What fails now is tried again at the next start, or at the account's next change.
+        let _ = crate::admin::holders::note_missing_uids(&daemon);
     });
     let _ = wait.recv_timeout(HEAD_START);
 }

@@ -8,7 +8,7 @@ use tfad_api::client::{Client, Error};
 use tfad_api::registry::{self, FaultKind, dictionary};
 
 /// A connection that `user` made.
-fn connect_as(rig: &Rig, user: &str) -> Client {
+pub fn connect_as(rig: &Rig, user: &str) -> Client {
     let uid = rig.uid(user);
     let connect = || {
         // SAFETY: the call takes three integers. Unlike libc's, it changes this thread alone.

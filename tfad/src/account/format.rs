@@ -10,7 +10,11 @@ use super::Account;
 
 impl Account {
     /// Drops what the account can do without, if a registry of `format` cannot hold it.
-    pub fn fit_into(&mut self, _format: u32) {}
+    pub fn fit_into(&mut self, format: u32) {
+ if format < 2 {
+ self.uid = None;
+ }
+ }
 
     /// The oldest format that can hold this account.
     pub fn format(&self) -> u32 {
@@ -26,7 +30,8 @@ impl Account {
             revocations: _,
             retired: _,
             given_to: _,
+            uid,
         } = self;
-        1
+        if uid.is_some() { 2 } else { 1 }
     }
 }
