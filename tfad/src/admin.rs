@@ -7,9 +7,11 @@ pub mod devices;
 pub mod holders;
 pub mod import;
 pub mod lifecycle;
+mod listed;
 pub mod permit;
 pub mod tokens;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -36,6 +38,8 @@ pub struct Session<'a> {
     pub permit: Option<Permit>,
     /// What polkit last let the caller view, and when.
     pub viewing: Option<(Option<Who>, Instant)>,
+    /// The handlers' groups that NSS has found for this connection's explanations.
+    found_groups: BTreeSet<String>,
     /// An encrypted backup on its way out or in.
     file: Vec<u8>,
 }
@@ -59,6 +63,7 @@ impl<'a> Session<'a> {
             proof: None,
             permit: None,
             viewing: None,
+            found_groups: BTreeSet::new(),
             file: Vec::new(),
         }
     }

@@ -115,8 +115,11 @@ pub fn migrate(session: &mut Session<'_>, _: Migrate) -> Reply<Migrated> {
     })
 }
 
-pub fn explain(session: &mut Session<'_>, call: Explain) -> Reply<Explanation> {
-    Ok(login::explain(session.daemon, &*session.running()?, call))
+pub fn explain(session: &mut Session<'_>, mut call: Explain) -> Reply<Explanation> {
+    let running = session.running()?;
+    let listed = call.listed.take();
+    let listed = listed.map(|it| session.listed_user(&running.config, &call.user, it));
+    Ok(login::explain(session.daemon, &running, call, listed))
 }
 
 pub fn log(session: &mut Session<'_>, mut call: Log) -> Reply<LogPage> {

@@ -8,9 +8,12 @@ use super::Purpose;
 use super::request::Request;
 use super::select::{self, Subject};
 use super::stop::{Flow, Stop};
+use crate::account::AccountId;
 use crate::daemon::{Daemon, Running};
+use crate::users::User;
 
-pub fn explain(daemon: &Daemon, running: &Running, query: Explain) -> Explanation {
+/// With a `listed` user, NSS is not asked for the name.
+pub fn explain(daemon: &Daemon, running: &Running, query: Explain, listed: Option<User>) -> Explanation {
     let is_virtual = running.config.is_virtual_service(&query.service);
     let mut explanation = Explanation {
         who: Who {
@@ -38,7 +41,7 @@ pub fn explain(daemon: &Daemon, running: &Running, query: Explain) -> Explanatio
     if query.unprivileged {
         request.drop_privileges();
     }
-    match follow(daemon, running, &request, &mut explanation) {
+    match follow(daemon, running, &request, listed, &mut explanation) {
         Ok((outcome, detail)) => {
             (explanation.outcome, explanation.detail) = (outcome, detail.into())
         }
@@ -54,11 +57,14 @@ fn follow(
     daemon: &Daemon,
     running: &Running,
     request: &Request,
+    listed: Option<User>,
     explanation: &mut Explanation,
 ) -> Flow<(Outcome, &'static str)> {
-    let Some((id, user)) =
-        select::account_named(daemon, &request.user, explanation.who.is_virtual)?
-    else {
+    let found = match listed.filter(|_| !explanation.who.is_virtual) {
+        Some(user) => Some((AccountId::Unix(user.name.clone()), Some(user))),
+        None => select::account_named(daemon, &request.user, explanation.who.is_virtual)?,
+    };
+    let Some((id, user)) = found else {
         return Err(Stop::unknown_user().because("there is no such account"));
     };
     explanation.who = id.who();
