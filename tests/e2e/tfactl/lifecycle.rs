@@ -14,8 +14,11 @@ const REMEMBERING: &str = "
     name = 'word'
     when = { has = 'word', device_registered = false }
     remember = '8h'
-    prepare = [{ action = 'prompt', text = 'Word: ' }]
-    verify = [{ action = 'compare', with = '{account.word}' }]
+    prepare = [
+        { action = 'set', field = 'word', value = '{account.word}' },
+        { action = 'ask', message = 'Word: ' },
+    ]
+    verify = [{ action = 'compare', field = 'word' }]
     [[handler]]
     name = 'daily'
     remember = '8h'
@@ -111,7 +114,8 @@ fn in_a_rename_the_moved_attributes_win() {
     let renamed = shown(&rig, "rename alice bob");
     assert_eq!(renamed["attributes"], json!({ "email": "alice@example.org", "room": "7" }));
     assert_eq!(renamed["uid"], rig.uid("bob"));
-    assert_eq!(renamed["warning"], Value::Null);
+    assert!(renamed["warning"].as_str().unwrap().contains("alice had uid 61001"));
+    assert_eq!(rig.account("bob").warning, None);
 }
 
 #[test]

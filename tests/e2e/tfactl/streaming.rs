@@ -16,7 +16,7 @@ fn a_long_list_is_printed_before_it_is_read_to_the_end_and_a_cut_one_is_no_json(
     let rig = Rig::new();
     let rows = (0..ACCOUNTS).map(|number| format!("user{number},{HEX}\n"));
     let file = format!("user,secret hex\n{}", rows.collect::<String>());
-    import(&rig, "csv --virtual", file).ok();
+    import(&rig, "csv --virtual --type totp", file).ok();
 
     for (line, key) in [("list --all --json", "accounts"), ("log --all --json", "events")] {
         let whole = tfactl(&rig, line).ok();
