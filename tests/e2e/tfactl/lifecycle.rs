@@ -196,6 +196,7 @@ fn doctor_names_what_former_holders_left_until_it_is_deleted_or_adopted() {
     };
     assert_eq!(users("orphan"), json!(["bob", "carol", "erin"]));
     assert_eq!(users("reused-name"), json!(["alice", "dora"]));
+    host.sh("tfactl doctor").says("skip_tfa_for_alice does not count, since the name had another uid");
 
     host.sh("for user in alice bob carol erin; do tfactl delete $user --yes; done; tfactl adopt dora")
         .ok()

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use jiff::Timestamp;
 use nix::unistd::User;
 use tfad_api::registry::DaemonStatus;
+use tfad_api::override_file::{self, Terms};
 use tfad_api::paths;
 
 use super::Finding;
@@ -93,31 +94,32 @@ fn check_override(path: &Path) -> Option<Finding> {
             "Remove it; tfactl override USER makes one that does.",
         )
     };
-    let finding = if !file.is_file() || file.uid() != 0 {
-        void("it is not a regular file of root's")
-    } else if !matches!(User::from_name(user), Ok(Some(_))) {
-        void("there is no such account")
-    } else if file.len() == 0 {
-        Finding::problem(
-            "override",
-            "an override that never expires stands for",
-            revoke,
-        )
-    } else {
-        match expiry(path, &file) {
-            Some(until) if until > Timestamp::now() => {
-                let message = format!("an override stands until {} for", time::local(until));
-                Finding::warning("override", message, revoke)
+    let holder = User::from_name(user).ok().flatten().map(|it| it.uid.as_raw());
+    let is_roots_file = file.is_file() && file.uid() == 0;
+    let finding = match is_roots_file.then(|| terms(path, &file)) {
+        None => void("it is not a regular file of root's"),
+        _ if holder.is_none() => void("there is no such account"),
+        Some(None) => void("it is neither empty nor written by tfactl override"),
+        Some(Some(Terms { uid: uid @ Some(_), .. })) if uid != holder => {
+            void("the name had another uid when it was placed")
+        }
+        Some(Some(Terms { expires: None, .. })) => {
+            Finding::problem("override", "an override that never expires stands for", revoke)
+        }
+        Some(Some(Terms { expires: Some(second), .. })) => {
+            let is_over = second <= Timestamp::now().as_second();
+            let until = time::local(Timestamp::from_second(second).unwrap_or(Timestamp::MAX));
+            if is_over {
+                void("it has expired")
+            } else {
+                Finding::warning("override", format!("an override stands until {until} for"), revoke)
             }
-            Some(_) => void("it has expired"),
-            None => void("it is neither empty nor holds an expiry"),
         }
     };
     Some(finding.about(vec![user.into()]))
 }
 
-fn expiry(path: &Path, file: &Metadata) -> Option<Timestamp> {
-    let text = (file.len() < 100).then(|| fs::read_to_string(path).ok())??;
-    let terms = tfad_api::override_file::Terms::parse(&text)?;
-    Timestamp::from_second(terms.expires?).ok()
+fn terms(path: &Path, file: &Metadata) -> Option<Terms> {
+    let is_short = file.len() <= override_file::LONGEST as u64;
+    Terms::parse(&is_short.then(|| fs::read_to_string(path).ok())??)
 }
