@@ -152,10 +152,15 @@ impl<'a> Session<'a> {
         let uid = self.uid_of(id)?;
         self.running()?.registry.update(id, |account, transaction| {
             if (self.permit.as_ref()).is_some_and(|it| !it.holds(account, transaction.now.wall)) {
-                let message = format!("the account {} has changed meanwhile\nTry again.", id.name());
+                let message = format!(
+                    "the account {} has changed meanwhile\nTry again.",
+                    id.name()
+                );
                 return Err(Fault::new(FaultKind::Denied, message));
             }
-            let value = with_uid(account, uid, |account| change(account, &mut event, transaction))?;
+            let value = with_uid(account, uid, |account| {
+                change(account, &mut event, transaction)
+            })?;
             transaction.log(event);
             Ok(value)
         })
@@ -163,7 +168,11 @@ impl<'a> Session<'a> {
 }
 
 /// Changes an account whose name has `uid` now, and records that if the account has belongings.
-fn with_uid<T>(account: &mut Account, uid: Option<u32>, change: impl FnOnce(&mut Account) -> T) -> T {
+fn with_uid<T>(
+    account: &mut Account,
+    uid: Option<u32>,
+    change: impl FnOnce(&mut Account) -> T,
+) -> T {
     if let Some(uid) = uid {
         account.note_uid(uid);
     }

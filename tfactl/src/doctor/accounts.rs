@@ -84,7 +84,12 @@ pub fn names() -> Result<BTreeSet<String>> {
 
 fn parse_user(line: &str) -> Option<User> {
     let mut fields = line.split(':');
-    let (name, passwd, uid, gid) = (fields.next()?, fields.next()?, fields.next()?, fields.next()?);
+    let (name, passwd, uid, gid) = (
+        fields.next()?,
+        fields.next()?,
+        fields.next()?,
+        fields.next()?,
+    );
     // From the end, since a directory's comment may hold colons.
     let (shell, dir) = (fields.next_back()?, fields.next_back()?);
     Some(User {
@@ -113,7 +118,10 @@ pub fn check_unlisted() -> Option<Finding> {
 /// The sources of these databases that may have more than they list.
 fn directories(databases: &[&str]) -> Vec<String> {
     let files = ["/etc/nsswitch.conf", "/usr/etc/nsswitch.conf"];
-    let text = files.iter().find_map(|file| fs::read(file).ok()).unwrap_or_default();
+    let text = files
+        .iter()
+        .find_map(|file| fs::read(file).ok())
+        .unwrap_or_default();
     let text = String::from_utf8_lossy(&text);
     let lines = text
         .lines()
@@ -202,7 +210,11 @@ impl<'a> Groups<'a> {
     }
 
     fn of(&self, user: &User) -> Vec<String> {
-        let others = self.memberships.get(user.name.as_str()).into_iter().flatten();
+        let others = self
+            .memberships
+            .get(user.name.as_str())
+            .into_iter()
+            .flatten();
         let gids = once(user.gid.as_raw()).chain(others.copied());
         let names = gids.filter_map(|gid| self.names.get(&gid)).flatten();
         names.map(|&name| name.into()).collect()

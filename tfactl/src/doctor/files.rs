@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 
 use jiff::Timestamp;
 use nix::unistd::User;
-use tfad_api::registry::DaemonStatus;
 use tfad_api::override_file::{self, Terms};
 use tfad_api::paths;
+use tfad_api::registry::DaemonStatus;
 
 use super::Finding;
 use super::permissions::{check_no_link, check_only_root_writes, check_private};
@@ -57,14 +57,19 @@ impl Layout {
             let fix = "Put the file back, or run tfactl restore with a backup.";
             findings.push(Finding::problem("key", message, fix));
         }
-        findings.extend(self.override_files().filter_map(|path| check_override(&path)));
+        findings.extend(
+            self.override_files()
+                .filter_map(|path| check_override(&path)),
+        );
         findings
     }
 
     /// The names that have an override file, whether or not it counts.
     pub fn override_users(&self) -> Vec<String> {
         let files = self.override_files();
-        files.filter_map(|path| Some(user_of(&path)?.into())).collect()
+        files
+            .filter_map(|path| Some(user_of(&path)?.into()))
+            .collect()
     }
 
     fn override_dirs(&self) -> [PathBuf; 2] {
@@ -72,20 +77,28 @@ impl Layout {
     }
 
     fn override_files(&self) -> impl Iterator<Item = PathBuf> {
-        let directories = self.override_dirs().into_iter().filter(|it| !it.is_symlink());
+        let directories = self
+            .override_dirs()
+            .into_iter()
+            .filter(|it| !it.is_symlink());
         let entries = directories.filter_map(|it| it.read_dir().ok()).flatten();
         entries.flatten().map(|entry| entry.path())
     }
 }
 
 fn user_of(path: &Path) -> Option<&str> {
-    path.file_name()?.to_str()?.strip_prefix(paths::OVERRIDE_PREFIX)
+    path.file_name()?
+        .to_str()?
+        .strip_prefix(paths::OVERRIDE_PREFIX)
 }
 
 fn check_override(path: &Path) -> Option<Finding> {
     let user = user_of(path)?;
     let file = path.symlink_metadata().ok()?;
-    let revoke = format!("Once it is not needed: tfactl override {} --revoke", shell_word(user));
+    let revoke = format!(
+        "Once it is not needed: tfactl override {} --revoke",
+        shell_word(user)
+    );
     let void = |why: &str| {
         let message = format!("{} does not count, since {why}", path.display());
         Finding::warning(
@@ -94,25 +107,37 @@ fn check_override(path: &Path) -> Option<Finding> {
             "Remove it; tfactl override USER makes one that does.",
         )
     };
-    let holder = User::from_name(user).ok().flatten().map(|it| it.uid.as_raw());
+    let holder = User::from_name(user)
+        .ok()
+        .flatten()
+        .map(|it| it.uid.as_raw());
     let is_roots_file = file.is_file() && file.uid() == 0;
     let finding = match is_roots_file.then(|| terms(path, &file)) {
         None => void("it is not a regular file of root's"),
         _ if holder.is_none() => void("there is no such account"),
         Some(None) => void("it is neither empty nor written by tfactl override"),
-        Some(Some(Terms { uid: uid @ Some(_), .. })) if uid != holder => {
-            void("the name had another uid when it was placed")
-        }
-        Some(Some(Terms { expires: None, .. })) => {
-            Finding::problem("override", "an override that never expires stands for", revoke)
-        }
-        Some(Some(Terms { expires: Some(second), .. })) => {
+        Some(Some(Terms {
+            uid: uid @ Some(_), ..
+        })) if uid != holder => void("the name had another uid when it was placed"),
+        Some(Some(Terms { expires: None, .. })) => Finding::problem(
+            "override",
+            "an override that never expires stands for",
+            revoke,
+        ),
+        Some(Some(Terms {
+            expires: Some(second),
+            ..
+        })) => {
             let is_over = second <= Timestamp::now().as_second();
             let until = time::local(Timestamp::from_second(second).unwrap_or(Timestamp::MAX));
             if is_over {
                 void("it has expired")
             } else {
-                Finding::warning("override", format!("an override stands until {until} for"), revoke)
+                Finding::warning(
+                    "override",
+                    format!("an override stands until {until} for"),
+                    revoke,
+                )
             }
         }
     };

@@ -184,7 +184,8 @@ pub fn check(
         ..Fates::default()
     };
     let mut sshd = sshd.map(Matches::new);
-    let groups_matter = !demands.excused_groups.is_empty() || sshd.as_ref().is_some_and(Matches::names_groups);
+    let groups_matter =
+        !demands.excused_groups.is_empty() || sshd.as_ref().is_some_and(Matches::names_groups);
     for account in accounts {
         let name = &account.user.name;
         let explanation = context.call(&Explain {
@@ -201,7 +202,11 @@ pub fn check(
         if explanation.who.is_virtual {
             return Ok(Fates::default());
         }
-        let groups = if groups_matter { account.groups()? } else { Vec::new() };
+        let groups = if groups_matter {
+            account.groups()?
+        } else {
+            Vec::new()
+        };
         let excused = groups
             .iter()
             .any(|group| demands.excused_groups.contains(&group));

@@ -35,7 +35,9 @@ impl<'a> Matches<'a> {
     /// Whether an account's groups can make a difference to sshd.
     pub fn names_groups(&self) -> bool {
         const LISTS: [&str; 2] = ["AllowGroups", "DenyGroups"];
-        let Sshd { settings, blocks, .. } = self.sshd;
+        let Sshd {
+            settings, blocks, ..
+        } = self.sshd;
         LISTS.iter().any(|list| !settings.get(list).is_empty())
             || blocks.iter().any(|block| {
                 block.criteria.to_ascii_lowercase().contains("group")

@@ -25,7 +25,9 @@ pub fn check_private(path: &Path, state_dir: &Path) -> Option<Finding> {
     if !is_daemon(file.uid()) || (file.uid() != owner && is_daemon(owner)) {
         let message = format!("{shown} belongs to uid {}, not to the daemon", file.uid());
         let owner = if owner == 0 { "root" } else { DAEMON_USER };
-        return Some(problem(message, path, |word| format!("chown -h {owner} {word}")));
+        return Some(problem(message, path, |word| {
+            format!("chown -h {owner} {word}")
+        }));
     }
     let mode = file.mode() & 0o777;
     let message = format!("{shown} is open to other users (mode {mode:03o})");
@@ -52,7 +54,8 @@ pub fn check_no_link(path: &Path) -> Option<Finding> {
         "Find out who made it, and remove it: rm {}",
         shell_word(&path.to_string_lossy())
     );
-    path.is_symlink().then(|| Finding::problem("permissions", message, fix))
+    path.is_symlink()
+        .then(|| Finding::problem("permissions", message, fix))
 }
 
 /// Advises `command` for the file itself, unless someone other than root may have chosen the file.

@@ -8,7 +8,7 @@ use tfad_api::arguments::Argument;
 
 use super::{Finding, Findings, polkit};
 use crate::error::Result;
-use crate::pam::evaluate::{self, Analysis, Pass};
+use crate::pam::evaluate::{Analysis, Pass};
 use crate::pam::programs::{self, takes_one_prompt};
 use crate::pam::role::Role;
 use crate::pam::stack::{self, Stack, Tree};
@@ -159,7 +159,7 @@ pub fn check_installed(stack: &Stack) -> Option<Finding> {
 
 /// With `key_first`, sshd has checked a key before the stack runs.
 pub fn check(service: &str, stack: &Stack, key_first: bool) -> Vec<Finding> {
-    let mut findings = check_paths(service, stack, key_first);
+    let mut findings = check_paths(stack, key_first);
     for (place, call) in stack.calls(Role::Factor) {
         for word in &call.arguments {
             if let Err(refusal) = Argument::parse(word) {
@@ -188,7 +188,7 @@ pub fn check(service: &str, stack: &Stack, key_first: bool) -> Vec<Finding> {
     findings
 }
 
-fn check_paths(service: &str, stack: &Stack, key_first: bool) -> Vec<Finding> {
+fn check_paths(stack: &Stack, key_first: bool) -> Vec<Finding> {
     let analysis = Analysis::of(stack);
     let mut findings = Vec::new();
     let way_past = |check, what: &str, pass: &Pass<'_>, fix: &str| {
@@ -286,14 +286,6 @@ fn check_paths(service: &str, stack: &Stack, key_first: bool) -> Vec<Finding> {
             "asks-strangers",
             "a wrong password also reaches the module, so a stranger can make a user wait",
             "Where the stack allows it, make the password `requisite`. Recovery codes pass during a wait.",
-        ));
-    }
-    if service == sshd::SERVICE && !evaluate::setcred_reaches_module(stack) {
-        findings.push(Finding::warning(
-            "no-setcred",
-            "pam_setcred ends ahead of the module, so no login registers a device, is remembered \
-             or uses up an override",
-            "Put the `sufficient` rules that come before the module into a substack.",
         ));
     }
     findings

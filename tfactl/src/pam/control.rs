@@ -49,7 +49,6 @@ impl Status {
     pub const AUTHINFO_UNAVAIL: Self = Self(9);
     pub const USER_UNKNOWN: Self = Self(10);
     pub const NEW_AUTHTOK_REQD: Self = Self(12);
-    pub const CRED_ERR: Self = Self(17);
     pub const IGNORE: Self = Self(25);
     /// Suspends the stack, whatever the control says.
     pub const INCOMPLETE: Self = Self(31);

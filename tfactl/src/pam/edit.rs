@@ -62,7 +62,7 @@ pub fn protect(tree: &Tree, service: &str, options: &Options) -> Result<Option<V
     if let Some((place, _)) = current.calls(Role::Factor).next()
         && follows(&current, options)
     {
-        return check(service, &current)
+        return check(&current)
             .map(|()| None)
             .map_err(|cause| in_the_way(place, &format!("but {cause}")));
     }
@@ -95,7 +95,7 @@ pub fn protect(tree: &Tree, service: &str, options: &Options) -> Result<Option<V
         let proven = draft.and_then(|draft| {
             let after = tree.with(&own, draft.clone()).stack(service);
             let after = after.map_err(|error| error.message)?;
-            check(service, &after).and_then(|()| compare(&before, &after))?;
+            check(&after).and_then(|()| compare(&before, &after))?;
             Ok(draft)
         });
         match proven {

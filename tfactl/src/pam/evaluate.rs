@@ -157,20 +157,6 @@ impl<'a> Analysis<'a> {
     }
 }
 
-/// Whether `pam_setcred` reaches the module in a process that did not authenticate, as in sshd.
-/// libpam then steers by what the modules return to `pam_setcred` itself.
-pub fn setcred_reaches_module(stack: &Stack) -> bool {
-    let mut state = State::default();
-    while let Some((_, call)) = state.advance(stack) {
-        if Role::of(call) == Role::Factor {
-            return true;
-        }
-        let status = role::setcred_status(call);
-        state.obey(stack, call.control.action(status), status);
-    }
-    false
-}
-
 impl State {
     /// Moves on to the next module, into and out of substacks.
     fn advance<'a>(&mut self, stack: &'a Stack) -> Option<(&'a Rule, &'a Call)> {

@@ -70,7 +70,7 @@ pub fn one_prompt_advice(tree: &Tree, service: &str) -> String {
     let proven = lines_without_module(tree, service).and_then(|rest| {
         let lines = [vec![module.clone()], rest].concat();
         let draft = tree.with(&file, (lines.join("\n") + "\n").into());
-        proof::check(service, &draft.stack(service).ok()?).ok()?;
+        proof::check(&draft.stack(service).ok()?).ok()?;
         Some(lines)
     });
     match proven {

@@ -1,12 +1,12 @@
 //! What an edited stack must be shown to do. Each error is a clause that says what could go wrong.
 
 use super::REQUIRE_SSH_KEY;
-use super::evaluate::{self, Analysis, Facts, Pass};
+use super::evaluate::{Analysis, Facts, Pass};
 use super::role::Role;
 use super::stack::Stack;
 
 /// Proves that a stack demands both factors, once, and can be passed.
-pub fn check(service: &str, stack: &Stack) -> Result<(), String> {
+pub fn check(stack: &Stack) -> Result<(), String> {
     let analysis = Analysis::of(stack);
     let way = |what: &str, pass: &Pass<'_>| {
         let unknown = pass.facts.unknown.map(|index| &stack.rules[index]);
@@ -28,8 +28,6 @@ pub fn check(service: &str, stack: &Stack) -> Result<(), String> {
         Err("a login would be asked for two codes".into())
     } else if analysis.with_both().is_none() {
         Err("no login could pass".into())
-    } else if service == "sshd" && !evaluate::setcred_reaches_module(stack) {
-        Err("pam_setcred would not reach the module".into())
     } else {
         Ok(())
     }

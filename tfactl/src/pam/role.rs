@@ -82,12 +82,3 @@ pub fn statuses(call: &Call) -> Vec<Status> {
         ],
     }
 }
-
-/// What `call` returns to `pam_setcred` after a login that passed.
-pub fn setcred_status(call: &Call) -> Status {
-    match Role::of(call) {
-        Role::Fixed(Status::AUTH_ERR) => Status::CRED_ERR,
-        Role::Condition => Status::IGNORE,
-        _ => Status::SUCCESS,
-    }
-}

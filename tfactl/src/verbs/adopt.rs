@@ -25,7 +25,9 @@ impl Args {
         let account = context.call(&Adopt { who })?;
         let user = escape(&account.who.user);
         let text = match account.uid {
-            Some(uid) => format!("The devices, codes and attributes of {user} belong to uid {uid}."),
+            Some(uid) => {
+                format!("The devices, codes and attributes of {user} belong to uid {uid}.")
+            }
             None => format!("{user} has no devices, codes or attributes to adopt."),
         };
         context.out.result(&account, text)?;

@@ -26,14 +26,18 @@ impl Args {
         let out = context.out;
         if !self.yes && !self.confirm(context)? {
             let value = serde_json::json!({ "deleted": false });
- out.result(&value, "Nothing was deleted.")?;
+            out.result(&value, "Nothing was deleted.")?;
             return Ok(Answer::No);
         }
         let deleted = context.call(&Delete {
             who: self.account.who(),
             dry_run: false,
         })?;
-        let text = format!("Deleted {}, with {}.", escape(&deleted.who.user), contents(&deleted));
+        let text = format!(
+            "Deleted {}, with {}.",
+            escape(&deleted.who.user),
+            contents(&deleted)
+        );
         out.result(&deleted, text)?;
         Ok(Answer::Yes)
     }
@@ -52,7 +56,10 @@ impl Args {
         let unanswered =
             || Error::usage("nothing was deleted, since nobody answered\nIn a script, add --yes.");
         let answer = terminal::ask(&question, Echo::On)?.ok_or_else(unanswered)?;
-        Ok(matches!(answer.expose().trim().to_lowercase().as_str(), "y" | "yes"))
+        Ok(matches!(
+            answer.expose().trim().to_lowercase().as_str(),
+            "y" | "yes"
+        ))
     }
 }
 

@@ -6,7 +6,9 @@ use tfad_api::registry::{DaemonStatus, Status};
 use crate::context::Context;
 use crate::doctor::files::Layout;
 use crate::doctor::stacks::{self, Verdict};
-use crate::doctor::{self, Finding, Findings, Severity, accounts, daemon, lockouts, orphans, permissions};
+use crate::doctor::{
+    self, Finding, Findings, Severity, accounts, daemon, lockouts, orphans, permissions,
+};
 use crate::error::{Answer, Error, Result};
 use crate::output::{count, escape};
 use crate::pam::role::Role;

@@ -166,36 +166,37 @@ fn overview(rows: Vec<[String; 5]>) -> String {
 }
 
 fn account_row(account: &AccountInfo) -> [String; 5] {
-        let note = |word: &str, applies: fn(&&DeviceInfo) -> bool| {
-            let number = account.devices.iter().filter(applies).count();
-            (number > 0).then(|| format!("{number} {word}"))
-        };
-        let notes = [
-            account.who.is_virtual.then(|| "virtual".into()),
-            note("disabled", |device| !device.enabled),
-            note("expired", |device| has_expired(device)),
-            (account.wait_seconds > 0)
-                .then(|| format!("waits {}", time::span(account.wait_seconds))),
-            account.invited_until.map(|_| "invited".into()),
-            account.invitation_ended.then(|| "invitation expired or used".into()),
-        ];
-        [
-            account.who.user.clone(),
-            account.devices.len().to_string(),
-            account.recovery_codes_left.to_string(),
-            last_use(
-                account
-                    .devices
-                    .iter()
-                    .filter_map(|device| device.last_used)
-                    .max(),
-            ),
-            notes
-                .into_iter()
-                .flatten()
-                .collect::<Vec<String>>()
-                .join(", "),
-        ]
+    let note = |word: &str, applies: fn(&&DeviceInfo) -> bool| {
+        let number = account.devices.iter().filter(applies).count();
+        (number > 0).then(|| format!("{number} {word}"))
+    };
+    let notes = [
+        account.who.is_virtual.then(|| "virtual".into()),
+        note("disabled", |device| !device.enabled),
+        note("expired", |device| has_expired(device)),
+        (account.wait_seconds > 0).then(|| format!("waits {}", time::span(account.wait_seconds))),
+        account.invited_until.map(|_| "invited".into()),
+        account
+            .invitation_ended
+            .then(|| "invitation expired or used".into()),
+    ];
+    [
+        account.who.user.clone(),
+        account.devices.len().to_string(),
+        account.recovery_codes_left.to_string(),
+        last_use(
+            account
+                .devices
+                .iter()
+                .filter_map(|device| device.last_used)
+                .max(),
+        ),
+        notes
+            .into_iter()
+            .flatten()
+            .collect::<Vec<String>>()
+            .join(", "),
+    ]
 }
 
 fn last_use(time: Option<Timestamp>) -> String {

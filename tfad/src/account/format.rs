@@ -11,10 +11,10 @@ use super::Account;
 impl Account {
     /// Drops what the account can do without, if a registry of `format` cannot hold it.
     pub fn fit_into(&mut self, format: u32) {
- if format < 2 {
- self.uid = None;
- }
- }
+        if format < 2 {
+            self.uid = None;
+        }
+    }
 
     /// The oldest format that can hold this account.
     pub fn format(&self) -> u32 {

@@ -71,7 +71,9 @@ impl Account {
             }
         }
         match (&mut self.invitation, invitation) {
-            (Some(own), Some(saved)) if own.code.id() == saved.code.id() => own.code.merge(saved.code),
+            (Some(own), Some(saved)) if own.code.id() == saved.code.id() => {
+                own.code.merge(saved.code)
+            }
             (own @ None, saved) if self.devices.is_empty() => *own = saved,
             _ => {}
         }

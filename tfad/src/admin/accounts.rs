@@ -80,7 +80,8 @@ pub(super) fn info(
             .map(|_| 1)
             .sum(),
         invited_until: account.open_invitation(now.wall).map(|it| it.expires),
-        invitation_ended: account.invitation.is_some() && account.open_invitation(now.wall).is_none(),
+        invitation_ended: account.invitation.is_some()
+            && account.open_invitation(now.wall).is_none(),
         uid: account.uid.filter(|_| account.has_belongings()),
         warning: None,
         attributes: account.attributes,

@@ -42,7 +42,10 @@ pub fn enroll(session: &mut Session<'_>, call: Enroll) -> Reply<api::Enrolment> 
     let uid = session.uid_of(&id)?;
     let reused = reuse_warning(&id, &account, uid);
     account.has_room_for(&name).map_err(|error| match &reused {
-        Some(warning) => Fault::new(FaultKind::Exists, format!("{} {error}\n{warning}", id.name())),
+        Some(warning) => Fault::new(
+            FaultKind::Exists,
+            format!("{} {error}\n{warning}", id.name()),
+        ),
         None => no_room(&id, &error),
     })?;
 
@@ -97,7 +100,8 @@ pub fn finish_enroll(session: &mut Session<'_>, call: FinishEnroll) -> Reply<Enr
         let is_allowed = if session.caller.is_admin() {
             !open.permit.is_superseded(account)
         } else {
-            now.since(&open.opened).is_some_and(|age| age < PERMIT_LASTS)
+            now.since(&open.opened)
+                .is_some_and(|age| age < PERMIT_LASTS)
                 && open.permit.holds(account, now.wall)
         };
         if !is_allowed || !is_same_holder {

@@ -23,7 +23,8 @@ pub fn adopt(session: &mut Session<'_>, call: Adopt) -> Reply<AccountInfo> {
     let running = session.running()?;
     let id = session.living(&call.who)?;
     let Some(uid) = session.uid_of(&id)? else {
-        let message = "no uid is recorded for a virtual account or in a fleet\nThere is nothing to do.";
+        let message =
+            "no uid is recorded for a virtual account or in a fleet\nThere is nothing to do.";
         return Err(Fault::new(FaultKind::Invalid, message));
     };
     session.change("adopt", &id, |account, event, transaction| {
@@ -32,7 +33,13 @@ pub fn adopt(session: &mut Session<'_>, call: Adopt) -> Reply<AccountInfo> {
             None => format!("uid {uid}"),
         });
         account.uid = account.has_belongings().then_some(uid);
-        Ok(info(session, &running, &id, account.clone(), &transaction.now))
+        Ok(info(
+            session,
+            &running,
+            &id,
+            account.clone(),
+            &transaction.now,
+        ))
     })
 }
 

@@ -77,12 +77,19 @@ impl<'a> Arrival<'a> {
                 user: user.clone(),
                 is_virtual,
             };
-            session.look_up_with_uid(&who)?.ok_or_else(|| no_such_user(user))
+            session
+                .look_up_with_uid(&who)?
+                .ok_or_else(|| no_such_user(user))
         };
         let (user, uid) = entry.user.as_ref().map(look_up).transpose()?.unzip();
         let token = entry.serial.clone().map(token_id).transpose()?;
         check_device_name(&entry.name)?;
-        Ok(Self { entry, user, uid: uid.flatten(), token })
+        Ok(Self {
+            entry,
+            user,
+            uid: uid.flatten(),
+            token,
+        })
     }
 
     /// Returns the record that the device belongs in.
@@ -141,9 +148,13 @@ impl<'a> Arrival<'a> {
     /// Stores the device in a user's account.
     fn give(&self, user: &AccountId, account: &mut Account, device: Device) -> Reply<Change> {
         let seed = &self.entry.seed;
-        let mut change = with_uid(account, self.uid, |account| store(user, account, device, seed))?;
+        let mut change = with_uid(account, self.uid, |account| {
+            store(user, account, device, seed)
+        })?;
         let warning = reuse_warning(user, account, self.uid);
-        change.details.extend(warning.map(|it| it.replace('\n', ". ")));
+        change
+            .details
+            .extend(warning.map(|it| it.replace('\n', ". ")));
         Ok(change)
     }
 

@@ -147,4 +147,3 @@ pub fn rename(session: &mut Session<'_>, call: Rename) -> Reply<AccountInfo> {
         })
     })
 }
-

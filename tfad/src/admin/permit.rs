@@ -76,7 +76,9 @@ impl Proof {
     }
 
     pub fn holds(&self, id: &AccountId, account: &Account, now: Timestamp) -> bool {
-        self.id == *id && self.given.elapsed() < PROOF_LASTS && all_stand(&self.factors, account, now)
+        self.id == *id
+            && self.given.elapsed() < PROOF_LASTS
+            && all_stand(&self.factors, account, now)
     }
 }
 

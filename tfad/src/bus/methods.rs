@@ -5,7 +5,9 @@ use tfad_api::registry::*;
 
 use super::gate::{self, Need};
 use super::polkit::Action;
-use crate::admin::{Fault, Reply, Session, accounts, backup, daemon, devices, holders, import, lifecycle, tokens};
+use crate::admin::{
+    Fault, Reply, Session, accounts, backup, daemon, devices, holders, import, lifecycle, tokens,
+};
 
 type Serve = fn(&mut Session<'_>, Dictionary<'_>) -> Reply<Dictionary<'static>>;
 

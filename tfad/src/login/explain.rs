@@ -13,7 +13,12 @@ use crate::daemon::{Daemon, Running};
 use crate::users::User;
 
 /// With a `listed` user, NSS is not asked for the name.
-pub fn explain(daemon: &Daemon, running: &Running, query: Explain, listed: Option<User>) -> Explanation {
+pub fn explain(
+    daemon: &Daemon,
+    running: &Running,
+    query: Explain,
+    listed: Option<User>,
+) -> Explanation {
     let is_virtual = running.config.is_virtual_service(&query.service);
     let mut explanation = Explanation {
         who: Who {
