@@ -127,18 +127,13 @@ fn in_a_rename_the_moved_attributes_win() {
     let rig = Rig::new();
     tfactl(&rig, "set alice email=alice@example.org").ok();
     tfactl(&rig, "set bob email=former@example.org room=7").ok();
-    let renamed = shown(&rig, "rename alice bob");
+    let renamed = tfactl(&rig, "rename alice bob --json").ok();
+    let renamed = renamed.says("alice had uid 61001").json();
     assert_eq!(
         renamed["attributes"],
         json!({ "email": "alice@example.org", "room": "7" })
     );
     assert_eq!(renamed["uid"], rig.uid("bob"));
-    assert!(
-        renamed["warning"]
-            .as_str()
-            .unwrap()
-            .contains("alice had uid 61001")
-    );
     assert_eq!(rig.account("bob").warning, None);
 }
 

@@ -1,4 +1,4 @@
-use tfad_api::registry::{Rename, Who};
+use tfad_api::registry::{Rename, Show, Who};
 
 use crate::context::Context;
 use crate::error::{Answer, Result};
@@ -28,12 +28,21 @@ impl Args {
             user: self.old,
             is_virtual: self.is_virtual,
         };
+        let before = context.client()?.registry(&Show { who: who.clone() });
         let account = context.call(&Rename { who, to: self.new })?;
         context.out.relay(account.warning.as_deref());
         let (new, devices) = (
             escape(&account.who.user),
             count(account.devices.len(), "device"),
         );
+        // `usermod --login` keeps the uid, so the admin should hear of another one.
+        if let Some((was, is)) = before.ok().and_then(|it| it.uid).zip(account.uid)
+            && was != is
+        {
+            context.out.warn(format!(
+                "{old} had uid {was}, and {new} has uid {is}; see that they are the same person"
+            ));
+        }
         context
             .out
             .result(&account, format!("Renamed {old} to {new}, with {devices}."))?;

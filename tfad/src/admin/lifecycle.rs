@@ -129,20 +129,13 @@ pub fn rename(session: &mut Session<'_>, call: Rename) -> Reply<AccountInfo> {
             return Err(Fault::new(FaultKind::Exists, message));
         }
         let moved = accounts[0].move_out();
-        // `usermod --login` keeps the uid, so the admin should hear of another one.
-        let other_uid = uid.and_then(|uid| {
-            let (former, old, new) = (moved.former_uid(uid)?, old.name(), new.name());
-            Some(format!(
-                "{old} had uid {former}, and {new} has uid {uid}\nSee that they are the same person."
-            ))
-        });
         with_uid(&mut accounts[1], uid, |account| account.move_in(moved));
         for token in accounts.iter_mut().filter(|it| it.given_to.as_ref() == Some(&old)) {
             token.given_to = Some(new.clone());
         }
         events.into_iter().for_each(|event| transaction.log(event));
         Ok(AccountInfo {
-            warning: reuse_warning(&new, &accounts[1], uid).or(other_uid),
+            warning: reuse_warning(&new, &accounts[1], uid),
             ..info(session, &running, &new, accounts[1].clone(), &transaction.now)
         })
     })
