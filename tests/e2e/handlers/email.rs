@@ -212,3 +212,21 @@ fn line_breaks_and_quotes_stay_text_in_a_mail() {
     assert_eq!(mail["headers"].get("X-Injected"), None);
     assert_eq!(mail["body"], format!("<{}>", AWKWARD.replace('\r', " ")));
 }
+
+#[test]
+fn a_name_that_looks_like_an_encoded_word_is_read_as_it_was_written() {
+    let server = Server::mail();
+    let prepare = "{ action = 'email', to = 'a@example.org', subject = 'By {ruser}', body = 'x' },
+                   { action = 'allow' }";
+    let rig = rig(&(smtp(server.port, PLAIN) + &handler(prepare, "")));
+    for name in [
+        "=?utf-8?q?ro=6ft?=",
+        "x=?UTF-8?B?cm9vdA==?=y",
+        "=?utf-8?q?two words?=",
+        &"é =?utf-8?q?=0d=0a?= ".repeat(9),
+    ] {
+        let outcome = rig.pam("alice").ruser(name).answers(&[]);
+        assert_eq!(outcome.status, Status::Ignore);
+        assert_eq!(server.last()["headers"]["Subject"], format!("By {name}"));
+    }
+}

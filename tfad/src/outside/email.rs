@@ -1,10 +1,13 @@
 //! The `email` action.
 
+use std::fmt;
 use std::io::ErrorKind;
 use std::sync::mpsc;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use email_encoding::headers::rfc2047;
+use email_encoding::headers::writer::EmailWriter;
 use lettre::address::Envelope;
 use lettre::message::Mailbox;
 use lettre::message::header::{ContentType, HeaderName, HeaderValue, MIME_VERSION_1_0};
@@ -55,7 +58,7 @@ fn compose(smtp: &Smtp, email: &Email, values: &Values<'_>) -> Result<Message, E
         value.replace(|c: char| c.is_control() && !"\n\t".contains(c), " ")
     })?;
 
-    let cannot = |cause: &dyn std::fmt::Display| Error(format!("cannot write the mail: {cause}"));
+    let cannot = |cause: &dyn fmt::Display| Error(format!("cannot write the mail: {cause}"));
     let id = getrandom::u64().map_err(|cause| cannot(&cause))?;
     let envelope = Envelope::new(Some(from.email.clone()), vec![to.clone()]);
     // Keeps out-of-office replies, which would quote the code, from being sent.
@@ -65,12 +68,28 @@ fn compose(smtp: &Smtp, email: &Email, values: &Values<'_>) -> Result<Message, E
         .message_id(Some(format!("<{id:016x}.tfa@{}>", from.email.domain())))
         .from(from)
         .to(to.into())
-        .subject(subject.replace(char::is_control, " "))
+        .raw_header(subject_header(&subject).map_err(|cause| cannot(&cause))?)
         .raw_header(HeaderValue::new(automatic, "auto-generated".into()))
         .header(MIME_VERSION_1_0)
         .header(ContentType::TEXT_PLAIN)
         .body(body)
         .map_err(|cause| cannot(&cause))
+}
+
+/// Mail readers decode whatever looks like an encoded word (RFC 2047), and lettre leaves ASCII as
+/// it is. So a subject that may hold one is encoded whole, and is then read as it was written.
+fn subject_header(subject: &str) -> Result<HeaderValue, fmt::Error> {
+    let name = HeaderName::new_from_ascii_str("Subject");
+    let text = subject.replace(char::is_control, " ");
+    if !text.contains("=?") {
+        return Ok(HeaderValue::new(name, text));
+    }
+    let mut encoded = String::new();
+    rfc2047::encode(
+        &text,
+        &mut EmailWriter::new(&mut encoded, "Subject: ".len(), 0, false),
+    )?;
+    Ok(HeaderValue::dangerous_new_pre_encoded(name, text, encoded))
 }
 
 /// Quoted names, `a%b@c` and `a!b@c` are valid, but relays read a second address out of them.
