@@ -3,6 +3,7 @@
 mod desktops;
 mod foresight;
 mod twins;
+mod witness;
 
 use tfa_tests::{CODE_PROMPT, Device, Host, PASSWORD, Terminal, wait_until};
 

@@ -101,9 +101,18 @@ fn shows_that_codes_work(event: &Event) -> bool {
         && event.reason.as_deref() != Some("override")
 }
 
-/// For sudo, the account that gave the code is the session's `ruser`.
+/// Whether `pass` and `session` belong to one login.
+///
+/// Any user can check a code of their own under any service's name, but the log then names them as
+/// the actor. A session has a reason if it opened without the auth stack, as by an SSH key. For
+/// sudo, the account that gave the code is the session's `ruser`. The terminal is not compared,
+/// since sudo and display managers change it before the session.
 fn led_to(pass: &Event, session: &Event) -> bool {
     pass.service == session.service
+        && pass.actor == session.actor
+        && pass.rhost == session.rhost
+        && pass.ruser == session.ruser
+        && session.reason.is_none()
         && [&session.user, &session.ruser].contains(&&pass.user)
         && session.time.duration_since(pass.time) <= CODE_TO_SESSION
 }

@@ -10,6 +10,7 @@ use crate::daemon::Daemon;
 
 /// Returns whether it was logged. Only those who may verify anyone are believed.
 pub fn log_session(daemon: &Daemon, caller: &Caller, claims: Claims) -> bool {
+    let reason = skipped_auth_stack(&claims.ssh_auth_info).then(|| "no-prompt".into());
     let request = Request::new(claims, Purpose::Login);
     let is_trusted = (daemon.running())
         .is_ok_and(|running| matches!(running.trusts(caller, &*daemon.users), Ok(true)));
@@ -18,6 +19,8 @@ pub fn log_session(daemon: &Daemon, caller: &Caller, claims: Claims) -> bool {
     }
     let mut event = Event {
         event: "session".into(),
+        reason,
+        actor: (!caller.is_admin()).then(|| caller.describe(&*daemon.users)),
         ..request.event()
     };
     if let Ok(Some((id, _))) = select::account_named(daemon, &request.user, false) {
@@ -25,4 +28,10 @@ pub fn log_session(daemon: &Daemon, caller: &Caller, claims: Claims) -> bool {
     }
     daemon.record(event);
     true
+}
+
+/// sshd lists the methods that admitted a login, and only two of them run PAM's auth stack.
+fn skipped_auth_stack(ssh_auth_info: &str) -> bool {
+    let runs_it = |method: &str| method == "password" || method.starts_with("keyboard-interactive");
+    !ssh_auth_info.is_empty() && !ssh_auth_info.lines().any(runs_it)
 }
