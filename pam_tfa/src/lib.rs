@@ -8,6 +8,7 @@ mod handle;
 mod one_prompt;
 mod outcome;
 mod relay;
+mod session;
 
 use std::ffi::CStr;
 

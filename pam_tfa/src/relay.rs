@@ -16,8 +16,8 @@ use tfad_api::login::{self, Next, Request};
 
 use crate::arguments::{Arguments, FirstPass};
 use crate::handle::Handle;
-use crate::one_prompt;
 use crate::outcome::{self, Outcome};
+use crate::{one_prompt, session};
 
 /// Tells setcred that the login's changes were not stored. `pam_set_data` could not, because sshd
 /// authenticates in a forked child and copies only the PAM environment back.
@@ -181,12 +181,18 @@ fn take_not_stored(pam: &mut Handle<'_>) -> PamResult<String> {
 fn request(pam: &mut Handle<'_>, arguments: &Arguments) -> Result<Request, Failure> {
     let rhost = pam.item::<RHost<'_>>()?;
     let tty = pam.item::<Tty<'_>>()?;
-    let on_terminal = rhost.is_empty() && !tty.is_empty();
+    let ruser = pam.item::<RUser<'_>>()?;
+    let session = match (rhost.as_str(), tty.as_str(), ruser.as_str()) {
+        ("", "", "") => None,
+        ("", "", _) => session::invokers(),
+        ("", _, _) => session::own(),
+        _ => None,
+    };
     Ok(Request {
         user: pam.user()?,
         service: pam.item::<Service<'_>>()?,
-        ruser: pam.item::<RUser<'_>>()?,
-        session: on_terminal.then(session).flatten().unwrap_or_default(),
+        session: session.unwrap_or_default(),
+        ruser,
         rhost,
         tty,
         real_uid: real_uid().unwrap_or_default(),
@@ -204,20 +210,6 @@ fn request(pam: &mut Handle<'_>, arguments: &Arguments) -> Result<Request, Failu
 
 fn real_uid() -> Option<String> {
     (getuid() != geteuid()).then(|| getuid().to_string())
-}
-
-/// This process's session. Process ids are reused, so the leader's start time is part of it.
-fn session() -> Option<String> {
-    // Fields are counted as in proc(5); the second, the command's name, may hold anything.
-    let field = |process: &str, number: usize| {
-        let stat = std::fs::read(format!("/proc/{process}/stat")).ok()?;
-        let after_name = stat.rsplit(|&byte| byte == b')').next()?;
-        let mut fields = str::from_utf8(after_name).ok()?.split_ascii_whitespace();
-        fields.nth(number - 3).map(str::to_owned)
-    };
-    let leader = field("self", 6)?;
-    let started = field(&leader, 22)?;
-    Some(format!("{leader}@{started}"))
 }
 
 /// Asks, and ends the login at the daemon if there is no answer that may be sent.

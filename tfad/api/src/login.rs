@@ -88,7 +88,8 @@ request! {
         ruser,
         rhost,
         tty,
-        /// The caller's session: its leader's process id and start time.
+        /// The caller's session: its leader's process id and start time. Without `tty`, it is the
+        /// session of whoever invoked the caller, and names their terminal too.
         session,
         /// The real uid of a setuid caller.
         real_uid,

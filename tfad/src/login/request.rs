@@ -99,12 +99,9 @@ impl Request {
         if self.rhost.is_some() {
             return self.address.map(|address| address.to_string());
         }
-        Some(format!(
-            "{} {} {}",
-            boot?,
-            self.session.as_ref()?,
-            self.tty.as_ref()?
-        ))
+        // Where the program names no terminal, the module has put one into the session's name.
+        let tty = self.tty.as_deref().unwrap_or_default();
+        Some(format!("{} {} {tty}", boot?, self.session.as_ref()?))
     }
 
     pub fn event(&self) -> Event {
