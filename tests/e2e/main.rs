@@ -17,6 +17,7 @@ mod import;
 mod links;
 mod names;
 mod one_prompt;
+mod outcome;
 mod packages;
 mod promises;
 mod protect;

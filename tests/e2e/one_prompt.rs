@@ -1,6 +1,6 @@
 //! Callers that can ask only once, and users who have no Unix account.
 
-use tfa_tests::{CODE_PROMPT, Device, Host, PASSWORD, Rig, Status, wait_until};
+use tfa_tests::{CODE_PROMPT, Device, Host, PASSWORD, Rig, Run, Status, wait_until};
 
 use crate::import::{BASE32, CODES, HEX, import};
 
@@ -193,14 +193,12 @@ fn an_override_holds_neither_for_a_virtual_account_nor_with_one_prompt() {
     assert_eq!(rig.login("alice", "safe-mode"), Status::Success);
 }
 
-#[test]
-#[ignore = "needs root"]
-fn freeradius_takes_the_password_and_the_code_in_one_field() {
-    let host = Host::builder()
-        .config("trusted_callers = ['freerad']")
-        .start();
+/// The steps of docs/protecting.md, on the configuration that Debian ships. FreeRADIUS is not
+/// started yet, and alice has a device.
+pub fn with_freeradius(config: &str) -> (Host, Device) {
+    let config = format!("trusted_callers = ['freerad']\n{config}");
+    let host = Host::builder().config(&config).start();
     let uri = format!("otpauth://totp/alice?secret={BASE32}");
-    // The steps of docs/protecting.md, on the configuration that Debian ships.
     host.sh(&format!(
         "echo '{uri}' | tfactl import uri
          cd /etc/freeradius/3.0
@@ -216,20 +214,26 @@ account required  pam_unix.so
 END"
     ))
     .ok();
-    host.start_service("radius", "freeradius -f -l stdout");
-    wait_until("FreeRADIUS to listen", || {
-        host.sh("ss -Hlun sport = 1812")
-            .ok()
-            .stdout
-            .contains("1812")
+    (host, Device::from_uri(&uri))
+}
+
+/// Asks FreeRADIUS, once it listens, about alice. `attributes` are more of the request's.
+pub fn ask_freeradius(host: &Host, typed: &str, attributes: &str) -> Run {
+    wait_until("FreeRADIUS listens", || {
+        host.sh("ss -Hlun sport = 1812 | grep 1812").status == 0
     });
-    let ask = |typed: String| {
-        host.sh(&format!(
-            "echo 'User-Name=alice,User-Password=\"{typed}\"' |
-             radclient -x -r 1 -t 60 127.0.0.1 auth testing123"
-        ))
-    };
-    let phone = Device::from_uri(&uri);
+    host.sh(&format!(
+        "echo 'User-Name=alice,User-Password=\"{typed}\",{attributes}' |
+         radclient -x -r 1 -t 60 127.0.0.1 auth testing123"
+    ))
+}
+
+#[test]
+#[ignore = "needs root"]
+fn freeradius_takes_the_password_and_the_code_in_one_field() {
+    let (host, phone) = with_freeradius("");
+    host.start_service("radius", "freeradius -f -l stdout");
+    let ask = |typed: String| ask_freeradius(&host, &typed, "");
     let code = phone.code();
     ask(format!("{PASSWORD}{code}"))
         .ok()

@@ -2,7 +2,8 @@
 
 mod contents;
 mod lifecycle;
-mod machine;
+pub mod machine;
+pub mod release;
 mod service;
 mod trial;
 

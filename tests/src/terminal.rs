@@ -70,6 +70,13 @@ impl Terminal {
         Self::attach(master, Path::new(&format!("/dev/pts/{number}")), setsid)
     }
 
+    /// Runs `command` on a new terminal of the container whose `/dev/pts` is at `pts`. The command
+    /// must enter the container, and make the terminal its controlling one there.
+    pub fn spawn_in(pts: &Path, command: Command) -> Self {
+        let (master, number) = open_master(&pts.join("ptmx"));
+        Self::attach(master, &pts.join(number.to_string()), command)
+    }
+
     pub(crate) fn attach(master: File, slave: &Path, mut command: Command) -> Self {
         command
             .stdin(open(slave))

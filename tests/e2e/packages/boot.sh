@@ -11,19 +11,16 @@ mkdir upper work machine
 mount -t overlay -o "lowerdir=$root,upperdir=upper,workdir=work" overlay machine
 
 # Two machines that shared a control group would stop each other's services.
-groups=
-for hierarchy in $(findmnt -nro TARGET -t cgroup2); do
-	groups="$groups $hierarchy$(sed -n 's/^0:://p' /proc/self/cgroup)/tfa-test-$$"
-done
-for hierarchy in $(findmnt -nro TARGET -t cgroup -O name=systemd); do
-	groups="$groups $hierarchy$(sed -n 's/^[0-9]*:name=systemd://p' /proc/self/cgroup)/tfa-test-$$"
-done
-set -- $groups
-mkdir "$@"
-echo "$1"
+hierarchy=$(findmnt -nfro TARGET -t cgroup2)
+group=$(mktemp -d "$hierarchy$(sed -n 's/^0:://p' /proc/self/cgroup)/tfa-test-XXXXXX")
+chmod 755 "$group"
+echo "$group"
+# From version 258, systemd refuses to boot where it sees cgroup v1.
+mount --bind "$hierarchy" /sys/fs/cgroup
+group=/sys/fs/cgroup${group#"$hierarchy"}
 
 (
-	for group; do echo 0 >"$group/cgroup.procs"; done
+	echo 0 >"$group/cgroup.procs"
 	rebooted=133 status=133
 	while [ $status = $rebooted ]; do
 		status=0
@@ -35,7 +32,7 @@ echo "$1"
 trap '' INT TERM
 read -r _ || true
 for _ in $(seq 100); do
-	find "$@" -name cgroup.procs -exec cat {} + | xargs -r kill -KILL || true
-	if find "$@" -depth -type d -delete; then break; fi
+	find "$group" -name cgroup.procs -exec cat {} + | xargs -r kill -KILL || true
+	if find "$group" -depth -type d -delete; then break; fi
 	sleep 0.1
 done 2>/dev/null

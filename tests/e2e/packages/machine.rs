@@ -1,11 +1,9 @@
 //! A fresh Debian, booted under systemd-nspawn with no network but loopback.
 
 use std::fs;
-use std::hash::{DefaultHasher, Hash, Hasher};
-use std::io::{BufRead, BufReader};
+use std::io::{self, BufRead, BufReader, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
-use std::sync::LazyLock;
 
 use tempfile::{NamedTempFile, TempDir};
 use tfa_tests::{
@@ -13,25 +11,18 @@ use tfa_tests::{
     wait_until,
 };
 
-use super::{cache, deb};
+use super::deb;
+use super::release::Release;
 
-const BOOTSTRAP: &str = include_str!("bootstrap.sh");
-
-/// Built once for each version of its recipe. A slow mirror may take longer than `run` waits.
-fn root() -> &'static Path {
-    static ROOT: LazyLock<PathBuf> = LazyLock::new(|| {
-        let mut recipe = DefaultHasher::new();
-        BOOTSTRAP.hash(&mut recipe);
-        let root = cache().join(format!("debian-{:016x}", recipe.finish()));
-        let mut sh = Command::new("sh");
-        sh.args(["-c", BOOTSTRAP, "bootstrap.sh"]).arg(&root);
-        let built = sh.output().unwrap();
-        let errors = String::from_utf8_lossy(&built.stderr);
-        assert!(built.status.success(), "mmdebstrap failed:\n{errors}");
-        root
-    });
-    &ROOT
-}
+/// Their services stay off until a test starts them.
+const TOOLS: &[&str] = &[
+    "make",
+    "sssd-proxy",
+    "libnss-extrausers",
+    "fail2ban",
+    "python3-systemd",
+    "python3-aiosmtpd",
+];
 
 /// It has the user `alice`, a running sshd and `/root/tfa.deb`.
 pub struct Machine {
@@ -43,12 +34,25 @@ pub struct Machine {
 }
 
 impl Machine {
+    /// The release that the tests run on, with [`TOOLS`].
     pub fn boot() -> Self {
+        let root = Release::own().root(TOOLS);
+        Self::boot_from(&root.unwrap_or_else(|why| panic!("{why}")))
+    }
+
+    /// `None` if `release` cannot be tested here. The test is then reported as skipped.
+    /// Tests should share their lists of extra packages, since each list costs a root.
+    pub fn boot_release(release: Release, packages: &[&str]) -> Option<Self> {
+        let root = release.root(packages).inspect_err(|why| report_skip(why));
+        Some(Self::boot_from(&root.ok()?))
+    }
+
+    fn boot_from(root: &Path) -> Self {
         let mount_point = tempfile::tempdir().unwrap();
         let mut unshare = Command::new("unshare");
         unshare.args(["--mount", "sh"]);
         unshare.arg(product::source("tests/e2e/packages/boot.sh"));
-        unshare.arg(root()).arg(mount_point.path());
+        unshare.arg(root).arg(mount_point.path());
         unshare.stdin(Stdio::piped()).stdout(Stdio::piped());
         let console = NamedTempFile::new().unwrap();
         unshare.stderr(console.reopen().unwrap());
@@ -166,6 +170,18 @@ impl Machine {
         terminal
     }
 
+    /// Runs a bash script as alice, in a new logind session on a new terminal. She is asked nothing.
+    pub fn terminal(&self, script: &str) -> Terminal {
+        let init = self.init().expect("the machine has stopped");
+        let mut command = self.command(
+            r#"terminal=$(tty)
+               exec systemd-run --quiet --wait --uid=alice --setenv=TERM=dumb -p PAMName=runuser-l \
+                   -p TTYPath=$terminal -p StandardInput=tty -p StandardOutput=tty bash -ec "$0""#,
+        );
+        command.arg(script);
+        Terminal::spawn_in(format!("/proc/{init}/root/dev/pts").as_ref(), command)
+    }
+
     /// A PAM transaction with the installed module alone.
     pub fn pam(&self, user: &str) -> Attempt {
         self.write("/root/driver", fs::read(product::pam_driver()).unwrap());
@@ -193,6 +209,13 @@ impl Machine {
         login.ok().says("welcome");
         assert_eq!(self.sh(&format!("ls -A {dir}")).stdout, "");
     }
+}
+
+/// Writes past the test runner's capture, which hides what a test that does not fail has printed.
+fn report_skip(why: &str) {
+    let test = std::thread::current();
+    let line = format!("SKIPPED {}: {why}\n", test.name().unwrap_or_default());
+    io::stderr().write_all(line.as_bytes()).unwrap();
 }
 
 impl Drop for Machine {
