@@ -112,6 +112,12 @@ impl Connection {
         loop {
             let reply = match self.wire.receive(limits::ADMIN_MESSAGE, deadline)? {
                 Received::Message(reply) => reply,
+                // The system bus passes on only the replies that were asked for. A stranger can
+                // send a signal, and that must not end the call.
+                Received::Oversized(length) if self.wire.oversized_is_reply() => {
+                    let cause = format!("its reply has {length} bytes, and the limit is {most}");
+                    return Err(invalid(cause).into());
+                }
                 Received::Oversized(length) => {
                     self.wire.skip(length, deadline)?;
                     continue;

@@ -13,7 +13,7 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{self, AddressFamily, MsgFlags, SockFlag, SockType, UnixAddr, sockopt};
 use zbus::Message;
-use zbus::message::PrimaryHeader;
+use zbus::message::{PrimaryHeader, Type};
 use zeroize::Zeroizing;
 
 const FIXED_HEADER: usize = 16;
@@ -102,6 +102,14 @@ impl Wire {
         let bytes = self.unread.drain(..length).collect();
         let message = Message::from_parts(bytes, &mut Vec::new());
         Ok(message.map_or(Received::Malformed, Received::Message))
+    }
+
+    /// Whether the message that [`Received::Oversized`] told of is a reply or an error reply.
+    pub fn oversized_is_reply(&self) -> bool {
+        let replies = [Type::MethodReturn as u8, Type::Error as u8];
+        self.unread
+            .get(1)
+            .is_some_and(|kind| replies.contains(kind))
     }
 
     /// Drops the next `length` bytes without keeping them in memory.
