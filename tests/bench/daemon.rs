@@ -79,19 +79,24 @@ impl<'a> Daemon<'a> {
         daemon
     }
 
-    /// Imports `user0` and so on, each with a period of one second. Returns what that took of
-    /// time, and of tfactl's memory in megabytes.
+    /// Imports `user0` and so on, each with a period of one second. Returns what [`Self::tfactl`] does.
     pub fn import(&self, accounts: usize) -> (Duration, f64) {
         let uri = |user| format!("otpauth://totp/user{user}?secret={SECRET}&period=1\n");
         // Not in the daemon's directory: a file in a user's hands counts for that user alone.
         let file = self.machine.path("accounts");
         fs::write(&file, (0..accounts).map(uri).collect::<String>()).unwrap();
+        let mut arguments = vec!["import", "uri", file.to_str().unwrap()];
+        arguments.extend(self.is_virtual.then_some("--virtual"));
+        self.tfactl(&arguments)
+    }
+
+    /// Returns what the command took of time, and of memory in megabytes.
+    pub fn tfactl(&self, arguments: &[&str]) -> (Duration, f64) {
         let mut tfactl = Command::new("/usr/bin/time");
         tfactl.args(["--format=%e %M", "--output"]);
         tfactl.args([self.path("usage"), self.machine.path("tfactl")]);
         tfactl.arg(format!("--{}", self.endpoint_setting()));
-        tfactl.args(["import", "uri"]).arg(file);
-        tfactl.args(self.is_virtual.then_some("--virtual"));
+        tfactl.args(arguments);
         run(tfactl, "").ok();
 
         let usage = fs::read_to_string(self.path("usage")).unwrap();

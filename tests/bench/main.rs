@@ -6,8 +6,8 @@ mod machine;
 
 use std::ops::Range;
 use std::process::ExitCode;
-use std::time::Instant;
-use std::{env, thread};
+use std::time::{Duration, Instant};
+use std::{env, fs, thread};
 
 use tfa_tests::Postgres;
 use tfad_api::login::{Next, Request};
@@ -24,6 +24,7 @@ const SECTIONS: &[Section] = &[
     ("login", login),
     ("throughput", throughput),
     ("scale", scale),
+    ("restore", restore),
     ("endurance", endurance),
     ("postgresql", postgresql),
 ];
@@ -107,6 +108,39 @@ fn scale(machine: &Machine) {
     time_logins(&daemons.each_ref().map(|(daemon, accounts)| {
         Contender::tfa(machine, &format!("{accounts} accounts"), daemon, *accounts)
     }));
+}
+
+fn restore(machine: &Machine) {
+    println!("\n== restore: a backup of {MANY} accounts, with a passphrase ==\n");
+    let mut source = Daemon::new(machine, "backup", Setup::VIRTUAL);
+    source.import(MANY);
+    let [file, passphrase] =
+        ["backup.age", "passphrase"].map(|name| machine.path(name).display().to_string());
+    fs::write(&passphrase, "open sesame").unwrap();
+    let measure = |name: &str, daemon: &mut Daemon<'_>, verb: &str| {
+        daemon.restart();
+        let (elapsed, tfactl) = daemon.tfactl(&[verb, &file, "--passphrase-file", &passphrase]);
+        // The connection's memory goes when its thread has ended.
+        machine.settle();
+        thread::sleep(Duration::from_millis(200));
+        let [peak, after] = ["VmHWM", "VmRSS"].map(|field| daemon.megabytes(field));
+        let seconds = elapsed.as_secs_f64();
+        println!("{name:30} {seconds:6.2} s {tfactl:11.1} MB {peak:9.1} MB {after:8.1} MB");
+    };
+    println!("{:34} time  tfactl's peak  tfad's peak  afterwards", "");
+    measure("backup", &mut source, "backup");
+    let database = Postgres::start();
+    for (store, config) in [("SQLite", ""), ("PostgreSQL", &database.section())] {
+        let setup = Setup {
+            config,
+            ..Setup::VIRTUAL
+        };
+        let mut daemon = Daemon::new(machine, &format!("restore-{store}"), setup);
+        measure(&format!("restore, empty {store}"), &mut daemon, "restore");
+        measure(&format!("restore, full {store}"), &mut daemon, "restore");
+    }
+    let size = fs::metadata(&file).unwrap().len() as f64 / 1e6;
+    println!("\nThe file has {size:.1} MB.");
 }
 
 fn endurance(machine: &Machine) {

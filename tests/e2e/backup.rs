@@ -1,5 +1,7 @@
 //! `tfactl backup`, `restore` and `rekey`.
 
+pub mod large;
+
 use std::fs;
 use std::path::Path;
 
@@ -45,6 +47,14 @@ impl Keys {
     fn restore(&self, rig: &Rig, file: &str, flags: &[&str]) -> Run {
         rig.tfactl(&[&["restore", file, "--identity", &self.identity], flags].concat())
     }
+}
+
+/// The text of a new backup, which is left in `backup.age` for the key in `plain-identity`.
+pub fn plain_backup(rig: &Rig) -> String {
+    let _ = fs::remove_file(rig.path("plain-identity"));
+    let keys = Keys::new(rig, "plain-identity");
+    let file = keys.backup(rig);
+    tool(rig, &["age", "--decrypt", "-i", &keys.identity, &file]).stdout
 }
 
 fn recovery_codes(rig: &Rig, user: &str) -> Vec<String> {

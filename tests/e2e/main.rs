@@ -25,6 +25,7 @@ mod random_stacks;
 mod registration;
 mod safe_mode;
 mod stock_programs;
+mod strangers;
 mod tfactl;
 mod throttle;
 mod verdicts;

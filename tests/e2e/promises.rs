@@ -2,6 +2,7 @@
 
 mod dbus;
 mod json;
+mod migration;
 mod names;
 mod stored;
 

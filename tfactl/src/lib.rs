@@ -21,6 +21,7 @@ pub mod sshd;
 mod systemd;
 pub mod terminal;
 pub mod time;
+mod transit;
 pub mod verbs;
 
 use std::process::ExitCode;

@@ -3,21 +3,17 @@
 //! The first line is a [`Header`], and each further one a record's name and its account. age
 //! checks the whole, so a file that was cut off or damaged does not open.
 
-use std::io::{self, BufRead, Write};
+use std::io::{self, BufRead, Seek, Write};
 
 use age::secrecy::SecretString;
 use age::{DecryptError, Decryptor, Encryptor, IdentityFile, pq, scrypt};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
-use tfad_api::registry::Secret;
+use tfad_api::registry::{MOST_WORK_FACTOR, Secret, WORK_FACTOR};
 use zeroize::Zeroizing;
 
 use crate::account::Account;
 use crate::store::FORMAT;
-
-/// What the age tool uses: 256 MiB. Fixed, so that a fast host's backup opens on a small one.
-const WORK_FACTOR: u8 = 18;
-const MOST_WORK_FACTOR: u8 = 21;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -125,12 +121,11 @@ fn recipient(key: &str) -> Result<Box<dyn age::Recipient>, Error> {
     }
 }
 
-/// All of it, or an error.
-pub fn read(
-    file: &[u8],
+pub fn open<'a>(
+    file: &'a [u8],
     passphrase: Option<&Secret>,
     identities: Option<&Secret>,
-) -> Result<(Header, Vec<Entry>), Error> {
+) -> Result<Reader<impl BufRead + Seek + use<'a>>, Error> {
     let explain = |error| match error {
         DecryptError::DecryptionFailed | DecryptError::NoMatchingKeys => Error::WrongKey,
         _ if !file.starts_with(b"age-encryption.org/") => Error::Foreign,
@@ -139,7 +134,7 @@ pub fn read(
         }
         other => age(other),
     };
-    let decryptor = Decryptor::new_buffered(file).map_err(explain)?;
+    let decryptor = Decryptor::new_buffered(io::Cursor::new(file)).map_err(explain)?;
     let plain = if decryptor.is_scrypt() {
         let passphrase = passphrase.ok_or(Error::NeedsPassphrase)?;
         let mut identity = scrypt::Identity::new(SecretString::from(passphrase.expose()));
@@ -151,39 +146,56 @@ pub fn read(
         let identities = file.into_identities().map_err(|_| Error::BadIdentity)?;
         decryptor.decrypt(identities.iter().map(|identity| identity.as_ref() as _))
     };
-    parse(io::BufReader::new(plain.map_err(explain)?))
+    Reader::new(io::BufReader::new(plain.map_err(explain)?))
 }
 
+/// Reads a backup an entry at a time. It is known to be whole only once the last has been read.
 /// Errors quote nothing, because the text holds secrets.
-fn parse(plain: impl BufRead) -> Result<(Header, Vec<Entry>), Error> {
-    #[derive(Deserialize)]
-    struct Version {
-        tfa_backup: u32,
+pub struct Reader<R> {
+    pub header: Header,
+    plain: R,
+}
+
+impl<R: BufRead + Seek> Reader<R> {
+    pub fn new(mut plain: R) -> Result<Self, Error> {
+        #[derive(Deserialize)]
+        struct Version {
+            tfa_backup: u32,
+        }
+        let first = line(&mut plain)?.ok_or(Error::Foreign)?;
+        match serde_json::from_slice(&first).map_err(|_| Error::Foreign)? {
+            Version { tfa_backup: 0 } => return Err(Error::Foreign),
+            Version {
+                tfa_backup: 1..=FORMAT,
+            } => {}
+            Version { tfa_backup } => return Err(Error::Newer(tfa_backup)),
+        }
+        let header = serde_json::from_slice(&first).map_err(|_| Error::Damaged)?;
+        Ok(Self { header, plain })
     }
-    let mut lines =
-        (plain.split(b'\n')).map(|line| line.map(Zeroizing::new).map_err(|_| Error::Damaged));
-    let first = lines.next().ok_or(Error::Foreign)??;
-    match serde_json::from_slice(&first).map_err(|_| Error::Foreign)? {
-        Version {
-            tfa_backup: 1..=FORMAT,
-        } => {}
-        Version { tfa_backup: 0 } => return Err(Error::Foreign),
-        Version { tfa_backup } => return Err(Error::Newer(tfa_backup)),
+
+    pub fn next_entry(&mut self) -> Result<Option<Entry>, Error> {
+        let Some(line) = line(&mut self.plain)? else {
+            return Ok(None);
+        };
+        let entry: Entry = serde_json::from_slice(&line).map_err(|_| Error::Damaged)?;
+        let mut devices = entry.account.devices.iter();
+        if !devices.all(|device| (6..=8).contains(&device.digits)) {
+            return Err(Error::Damaged);
+        }
+        Ok(Some(entry))
     }
-    let header = serde_json::from_slice(&first).map_err(|_| Error::Damaged)?;
-    let entries = lines.map(|line| serde_json::from_slice(&line?).map_err(|_| Error::Damaged));
-    let entries: Vec<Entry> = entries.collect::<Result<_, _>>()?;
-    let is_sound = |entry: &Entry| {
-        entry
-            .account
-            .devices
-            .iter()
-            .all(|device| (6..=8).contains(&device.digits))
-    };
-    match entries.iter().all(is_sound) {
-        true => Ok((header, entries)),
-        false => Err(Error::Damaged),
+
+    /// Goes back to the first entry.
+    pub fn rewind(&mut self) -> Result<(), Error> {
+        self.plain.rewind().map_err(|_| Error::Damaged)?;
+        line(&mut self.plain).map(drop)
     }
+}
+
+fn line(plain: impl BufRead) -> Result<Option<Zeroizing<Vec<u8>>>, Error> {
+    let line = plain.split(b'\n').next().transpose();
+    Ok(line.map_err(|_| Error::Damaged)?.map(Zeroizing::new))
 }
 
 fn age(error: impl ToString) -> Error {

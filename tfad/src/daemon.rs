@@ -168,6 +168,7 @@ impl Daemon {
             Some(old) if old.config.store == *new => old.registry.clone(),
             _ => open(),
         };
+        registry.set_throttle_policy(config.throttle);
         let running = Arc::new(Running {
             config,
             registry,

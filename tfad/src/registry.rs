@@ -6,6 +6,8 @@ mod identity;
 mod key;
 mod names;
 mod opening;
+mod restore;
+mod strangers;
 mod uids;
 mod whole;
 
@@ -17,12 +19,13 @@ use tfad_api::registry::{Event, Log, LogPage, StoreStatus};
 use zeroize::Zeroizing;
 
 use self::key::{Key, KeyFiles};
-use self::names::Names;
+use self::names::{Names, VIRTUAL};
+use self::strangers::{Sweeper, is_stranger};
 use crate::account::{Account, AccountId};
 use crate::audit::Audit;
 use crate::clock::{Clock, Moment};
-use crate::random;
 use crate::store::{self, Found, Record, Store, Writes};
+use crate::{backup, random};
 
 const PAGE: u32 = 500;
 
@@ -49,7 +52,8 @@ pub enum Error {
     WrongKey(PathBuf),
     #[error(
         "cannot use the key {0}: {1}\n\
-         Put the key back, and give it to the user tfad: chown tfad: {0} && chmod 600 {0}"
+         Put the key back, and give it to the user tfad: \
+         chown -h tfad: {0} && runuser -u tfad -- chmod 600 {0}"
     )]
     KeyFile(PathBuf, io::Error),
     #[error("cannot use {0}: {1}\nPut the file back, or let tfad's user write to its directory.")]
@@ -85,6 +89,8 @@ pub enum Error {
         stored: u32,
     },
     #[error(transparent)]
+    Backup(#[from] backup::Error),
+    #[error(transparent)]
     Random(#[from] random::Error),
 }
 
@@ -99,13 +105,14 @@ impl Error {
 }
 
 pub struct Registry {
-    store: Box<dyn Store>,
+    store: Arc<dyn Store>,
     names: Arc<Names>,
     state_dir: PathBuf,
     key_files: Mutex<KeyFiles>,
     key: Mutex<Option<Arc<Key>>>,
     clock: Arc<dyn Clock>,
     audit: Arc<Audit>,
+    sweeper: Arc<Sweeper>,
 }
 
 /// The time of a change, and the audit events that are committed with it.
@@ -150,6 +157,7 @@ impl Registry {
             key: Mutex::default(),
             clock,
             audit,
+            sweeper: Arc::default(),
         }
     }
 
@@ -202,8 +210,11 @@ impl Registry {
         let mut change = Some(change);
         let mut outcome = None;
         let mut events = Vec::new();
-        self.with_key(|key| {
-            let decide = |found| {
+        let mut new_name_at = None;
+        let ((), key) = self.with_key(|key| {
+            let decide = |found: Found| {
+                let is_new_name = matches!((names, &found.sealed[..]), ([name], [None]) if name.starts_with(VIRTUAL));
+                new_name_at = is_new_name.then(|| self.time_of(&found));
                 let mut writes = Writes::default();
                 outcome = change.take().map(|change| {
                     let (value, decided) = self.decide(key, names, found, change)?;
@@ -211,11 +222,15 @@ impl Registry {
                     writes = decided;
                     Ok(value)
                 });
+                new_name_at.take_if(|_| writes.records.is_empty());
                 writes
             };
             self.store.update(&key.id, names, Box::new(decide))
         })?;
         events.iter().for_each(|event| self.audit.emit(event));
+        if let Some(now) = new_name_at {
+            self.count_new_name(key, now);
+        }
         outcome.unwrap_or_else(|| Err(Error::Store(store::Error::OtherKey).into()))
     }
 
@@ -256,20 +271,21 @@ impl Registry {
         Ok(())
     }
 
-    /// `after` is the `next` of the page before, or empty.
+    /// `after` is the `next` of the page before, or empty. A page may be empty and not the last.
     pub fn page(&self, after: &str) -> Result<Page, Error> {
         let (records, key) = self.with_key(|key| self.store.page(&key.id, after, PAGE))?;
         let mut accounts = Vec::new();
         for record in &records {
             if let Some(id) = self.names.id(&record.name) {
-                accounts.push((id, unseal(&key, &record.name, Some(&record.sealed))?));
+                let account = unseal(&key, &record.name, Some(&record.sealed))?;
+                if !is_stranger(&record.name, &account) {
+                    accounts.push((id, account));
+                }
             }
         }
-        let last = records.get(PAGE as usize - 1);
-        let next = last.map(|record| record.name.clone());
         Ok(Page {
             accounts,
-            next,
+            next: store::next_page(&records, PAGE),
             now: self.time_of(&self.look()?),
         })
     }
@@ -323,6 +339,7 @@ impl Registry {
         let mut records = Vec::new();
         for ((name, account), before) in names.iter().zip(&mut accounts).zip(before) {
             account.uid = account.uid.filter(|_| self.keeps_uids());
+            strangers::note_a_pass(name, account, &transaction.events);
             format::fit(name, account, found.format)?;
             let after = to_json(account);
             if after != before {

@@ -17,6 +17,10 @@ pub use self::sqlite::Sqlite;
 /// The newest format of the tables, of the records in them, and of backups.
 pub const FORMAT: u32 = 2;
 
+/// A page of records or of events ends with the one that brings it to this many bytes. As a D-Bus
+/// reply it takes a few times as much, and must stay under the limit of a message.
+const PAGE_BYTES: usize = 1 << 20;
+
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     /// The store is not, or no longer, sealed with the key that the operation named.
@@ -62,6 +66,36 @@ pub struct Writes {
     pub events: Vec<Event>,
 }
 
+impl Writes {
+    /// About as many as it takes in a store, without any slack.
+    pub fn bytes(&self) -> usize {
+        let record = |record: &Record| record.sealed.len() + 2 * record.name.len();
+        self.records.iter().map(record).sum::<usize>() + self.events.len() * 512
+    }
+}
+
+/// A change that is too large to hold in memory at once.
+pub trait Batches {
+    /// The names of the records that the next batch reads, or `None` after the last.
+    fn next_names(&mut self) -> Option<Vec<String>>;
+
+    /// What that batch writes. `None` undoes all batches.
+    fn decide(&mut self, found: Found) -> Option<Writes>;
+}
+
+/// What [`Store::load`] starts from.
+pub enum Destination {
+    Existing,
+    /// There are no tables, and they are created in this format.
+    New {
+        format: u32,
+    },
+    /// The records, which are sealed with this other key, are discarded.
+    Replacing {
+        key_id: String,
+    },
+}
+
 /// Decides what to write. It runs once.
 pub type Change<'a> = Box<dyn FnOnce(Found) -> Writes + 'a>;
 
@@ -80,15 +114,28 @@ pub trait Store: Send + Sync {
     /// Moves the store to [`FORMAT`], all or nothing, and returns the format that it had.
     fn migrate(&self, key_id: &str) -> Result<u32>;
 
-    /// Creates the tables with these contents, unless there are tables. Returns whether it did.
-    fn create(&self, key_id: &str, contents: &Writes) -> Result<bool>;
+    /// Creates the tables, unless there are tables. Returns whether it did.
+    fn create(&self, key_id: &str) -> Result<bool>;
 
     fn read(&self, key_id: &str, name: &str) -> Result<Found>;
 
     /// No other update of these names, present or absent, runs between the read and the write.
     fn update(&self, key_id: &str, names: &[String], change: Change<'_>) -> Result<()>;
 
-    /// Up to `limit` records whose names sort after `after`, bytewise, in order.
+    /// Writes all batches, of about `bytes` together, with no update running meanwhile.
+    fn load(
+        &self,
+        key_id: &str,
+        destination: &Destination,
+        bytes: usize,
+        batches: &mut dyn Batches,
+    ) -> Result<()>;
+
+    /// Deletes those of the records that have not changed since they were read.
+    fn remove(&self, key_id: &str, records: &[Record]) -> Result<()>;
+
+    /// Up to `limit` records whose names sort after `after`, bytewise, in order. Large records make
+    /// a page shorter, so ask [`next_page`] whether it was the last.
     fn page(&self, key_id: &str, after: &str, limit: u32) -> Result<Vec<Record>>;
 
     /// Every record, as of one moment.
@@ -109,11 +156,20 @@ pub trait Store: Send + Sync {
 }
 
 /// Connects to nothing yet: a store connects when it is used, and again after any failure.
-pub fn new(settings: &tfad_config::Store, state_dir: &Path, namer: AccountNamer) -> Box<dyn Store> {
+pub fn new(settings: &tfad_config::Store, state_dir: &Path, namer: AccountNamer) -> Arc<dyn Store> {
     match settings.url {
-        Some(_) => Box::new(Postgres::new(settings, namer)),
-        None => Box::new(Sqlite::new(state_dir)),
+        Some(_) => Arc::new(Postgres::new(settings, namer)),
+        None => Arc::new(Sqlite::new(state_dir)),
     }
+}
+
+/// The `after` of the page that follows this one, unless this was the last.
+pub fn next_page(page: &[Record], limit: u32) -> Option<String> {
+    let bytes: usize = page.iter().map(|record| record.sealed.len()).sum();
+    let is_full = page.len() >= limit as usize || bytes >= PAGE_BYTES;
+    page.last()
+        .filter(|_| is_full)
+        .map(|last| last.name.clone())
 }
 
 #[cfg(test)]

@@ -120,6 +120,30 @@ fn on_a_full_ext4_right_codes_pass_and_stay_spent_across_restarts() {
 
 #[test]
 #[ignore = "needs root"]
+fn on_a_full_disk_format_1_serves_logins_and_migrates_once_there_is_room() {
+    let host = host_on(TMPFS);
+    let codes = token(&host, 2);
+    host.stop_service("tfad", "TERM");
+    // As a daemon of format 1 leaves it, with the room for logins that it has reserved.
+    let set_format = r"printf '\1' | dd of=/var/lib/tfad/registry.db bs=1 seek=63 conv=notrunc";
+    host.sh(set_format).ok();
+    start_hog(&host);
+    host.start_tfad();
+    assert_eq!(login(&host, &codes[0]), Status::Success);
+    host.sh("tfactl status")
+        .ok()
+        .says("format 1")
+        .says("by itself");
+
+    host.stop_service("hog", "KILL");
+    host.sh("rm /var/lib/tfad/hog").ok();
+    assert_eq!(login(&host, &codes[0]), Status::AuthErr);
+    assert_eq!(login(&host, &codes[1]), Status::Success);
+    host.sh("tfactl status").ok().says("format 2");
+}
+
+#[test]
+#[ignore = "needs root"]
 fn on_a_full_disk_the_override_can_be_placed_and_used() {
     let host = host_on(EXT4);
     start_hog(&host);

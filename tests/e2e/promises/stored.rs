@@ -12,7 +12,7 @@ use super::{promised, tfactl};
 const PASSING_FIELDS: [&str; 4] = ["failures", "wait_seconds", "remembered", "invited_until"];
 const CONFIG: &str = "virtual_services = ['vpn']\n";
 
-fn read(name: &str) -> Vec<u8> {
+pub fn read(name: &str) -> Vec<u8> {
     fs::read(promised(&format!("format-1/{name}"))).unwrap()
 }
 
@@ -21,7 +21,7 @@ fn json(name: &str) -> Value {
 }
 
 /// A daemon that has not started yet, with these of the files in its state directory.
-fn rig_with(config: &str, files: &[&str]) -> Rig {
+pub fn rig_with(config: &str, files: &[&str]) -> Rig {
     let rig = Rig::builder().user("carol").user("dave").config(config);
     let rig = rig.fake_clock().build();
     for name in files {
@@ -55,7 +55,7 @@ fn assert_prints(rig: &Rig, line: &str, file: &str) {
 }
 
 /// `now` is the registry's time.
-fn assert_whole(rig: &Rig, now: i64) {
+pub fn assert_whole(rig: &Rig, now: i64) {
     assert_prints(rig, "list --all", "accounts.json");
     assert_prints(rig, "tokens", "tokens.json");
 

@@ -128,5 +128,6 @@ fn what_is_closed_to_the_user_tfad_is_named_with_the_command_that_opens_it() {
     assert_eq!(reloaded["problems"].to_string(), "[]");
 
     host.sh("chown root: /var/lib/tfad/key").ok();
-    (host.sh("tfactl status")).says("chown tfad: /var/lib/tfad/key && chmod 600");
+    (host.sh("tfactl status"))
+        .says("chown -h tfad: /var/lib/tfad/key && runuser -u tfad -- chmod 600");
 }

@@ -9,6 +9,7 @@ use crate::context::Context;
 use crate::error::{Answer, Error, Kind, Result};
 use crate::output::{count, escape};
 use crate::passphrase::{self, AGE_HEADER};
+use crate::transit::TransitKey;
 
 /// Write the whole registry to a file, encrypted with age
 ///
@@ -47,9 +48,12 @@ impl Args {
             None if self.recipient.is_empty() => Some(passphrase::choose()?),
             None => None,
         };
+        let transit = passphrase.map(|passphrase| (TransitKey::generate(), passphrase));
+        let mut recipients = self.recipient;
+        recipients.extend(transit.iter().map(|(key, _)| key.recipient()));
         let made = context.call(&Backup {
-            passphrase,
-            recipients: self.recipient,
+            passphrase: None,
+            recipients,
         })?;
         // A host that has lost its state starts afresh, and a timer would then destroy the way back.
         if replaces_backup && made.device_count + made.unassigned_token_count == 0 {
@@ -59,18 +63,11 @@ impl Args {
                 "If the devices were lost, tfactl restore brings them back. Otherwise name a new file.",
             ));
         }
-        let mut offset = 0;
-        loop {
-            let piece = context.call(&ReadBackup { offset })?;
-            let piece = BASE64
-                .decode(piece.data.as_bytes())
-                .map_err(Error::failure)?;
-            if piece.is_empty() {
-                break;
-            }
-            draft.write_all(&piece).map_err(failed)?;
-            offset += piece.len();
+        let mut file = download(context)?;
+        if let Some((key, passphrase)) = &transit {
+            file = key.to_passphrase(&file, passphrase)?;
         }
+        draft.write_all(&file).map_err(failed)?;
         draft.as_file().sync_all().map_err(failed)?;
         draft
             .persist(&self.file)
@@ -93,6 +90,17 @@ impl Args {
         text += &format!(" to {}.", escape(&self.file.display().to_string()));
         context.out.result(&made, text)?;
         Ok(Answer::Yes)
+    }
+}
+
+fn download(context: &mut Context) -> Result<Vec<u8>> {
+    let mut file = Vec::new();
+    loop {
+        let piece = context.call(&ReadBackup { offset: file.len() })?.data;
+        if piece.is_empty() {
+            return Ok(file);
+        }
+        file.extend(BASE64.decode(piece.as_bytes()).map_err(Error::failure)?);
     }
 }
 

@@ -8,6 +8,7 @@ use tfad_api::registry::{BACKUP_PIECE, LARGEST_BACKUP, Restore, Restored, WriteB
 use crate::context::Context;
 use crate::error::{Answer, Error, Result};
 use crate::output::{count, escape};
+use crate::transit::{self, TransitKey};
 use crate::{passphrase, time};
 
 /// Merge a backup into the registry, all of it or nothing
@@ -46,32 +47,31 @@ impl Args {
                 "a backup takes at most 1 GiB",
             )));
         }
-        let identities = self
+        let mut identities = self
             .identity
             .as_deref()
             .map(passphrase::whole_file)
             .transpose()?;
-        let passphrase = match &self.passphrase_file {
+        let mut passphrase = match &self.passphrase_file {
             Some(file) => Some(passphrase::from_file(file)?),
             None if identities.is_none() => Some(passphrase::ask("Passphrase: ")?),
             None => None,
         };
 
-        let mut offset = 0;
-        loop {
-            let mut piece = Vec::new();
-            (&file)
-                .take(BACKUP_PIECE as u64)
-                .read_to_end(&mut piece)
-                .map_err(failed)?;
-            if piece.is_empty() {
-                break;
-            }
+        let mut backup = Vec::new();
+        // One byte too many, for the daemon to refuse: a pipe does not tell its size.
+        let mut file = file.take(LARGEST_BACKUP as u64 + 1);
+        file.read_to_end(&mut backup).map_err(failed)?;
+        if let Some(passphrase) = passphrase.take_if(|_| transit::has_passphrase(&backup)) {
+            let key = TransitKey::generate();
+            backup = key.take_over(&backup, &passphrase)?;
+            identities = Some(key.identity());
+        }
+        for (index, piece) in backup.chunks(BACKUP_PIECE).enumerate() {
             context.call(&WriteBackup {
-                offset,
-                data: BASE64.encode(&piece),
+                offset: index * BACKUP_PIECE,
+                data: BASE64.encode(piece),
             })?;
-            offset += piece.len();
         }
         let Self {
             key_lost, dry_run, ..

@@ -87,6 +87,19 @@ impl Throttle {
         (self.wait_millis > 0).then(|| Duration::from_millis(self.wait_millis))
     }
 
+    /// How much there is left to run out, of failures and of sends together. 0 at rest.
+    pub fn lasts_millis(&self, policy: &Policy) -> u64 {
+        let failures = millis(policy.max_wait).saturating_mul(self.failures.into());
+        let sends = self
+            .sends_millis
+            .last()
+            .map(|age| HOUR_MILLIS.saturating_sub(*age));
+        let failures = failures.saturating_sub(self.fading_millis);
+        // Every send counts, so that names with one each do not displace a name at its limit.
+        let sends = sends.unwrap_or(0) * self.sends_millis.len() as u64;
+        failures.max(self.wait_millis).saturating_add(sends)
+    }
+
     pub fn fail(&mut self, origin: &Origin, policy: &Policy) {
         self.failures = self.failures.saturating_add(1);
         self.unreported = self.unreported.saturating_add(1);

@@ -9,6 +9,7 @@ use tfad_api::registry::{
 use super::{Fault, Reply, Session};
 use crate::backup::{self, Header, Writer};
 use crate::clock::whole_second;
+use crate::registry;
 
 pub fn backup(session: &mut Session<'_>, call: Backup) -> Reply<BackupMade> {
     let registry = &session.running()?.registry;
@@ -62,9 +63,8 @@ pub fn write_backup(session: &mut Session<'_>, call: WriteBackup) -> Reply<Done>
 
 pub fn restore(session: &mut Session<'_>, call: Restore) -> Reply<Restored> {
     let file = std::mem::take(&mut session.file);
-    let (header, entries) =
-        backup::read(&file, call.passphrase.as_ref(), call.identities.as_ref())?;
-    drop(file);
+    let mut backup = backup::open(&file, call.passphrase.as_ref(), call.identities.as_ref())?;
+    let header = &backup.header;
     let event = Event {
         detail: Some(format!(
             "a backup made on {} at {}",
@@ -72,20 +72,11 @@ pub fn restore(session: &mut Session<'_>, call: Restore) -> Reply<Restored> {
         )),
         ..session.event("restore", None)
     };
-    let mut report = Restored {
-        from_host: header.source.host.clone(),
-        made: header.made,
-        dry_run: call.dry_run,
-        ..Restored::default()
-    };
-    session.running()?.registry.restore(
-        &header.source,
-        entries,
-        call.key_lost,
-        event,
-        &mut report,
-    )?;
-    Ok(report)
+    let registry = &session.running()?.registry;
+    match registry.restore(&mut backup, call.key_lost, call.dry_run, event) {
+        Err(registry::Error::Backup(error)) => Err(error.into()),
+        restored => Ok(restored?),
+    }
 }
 
 pub fn rekey(session: &mut Session<'_>, call: Rekey) -> Reply<Rekeyed> {

@@ -10,6 +10,8 @@ use super::identity::{Identity, is_id};
 use crate::account::AccountId;
 use crate::backup::Source;
 
+pub const VIRTUAL: &str = "virtual:";
+
 pub struct Names {
     pub identity: Identity,
     pub is_fleet: bool,
@@ -29,7 +31,7 @@ impl Names {
         Ok(match id {
             AccountId::Unix(name) if self.is_local(name) => local(&self.identity.id()?, name),
             AccountId::Unix(name) => format!("unix:{name}"),
-            AccountId::Virtual(name) => format!("virtual:{name}"),
+            AccountId::Virtual(name) => format!("{VIRTUAL}{name}"),
             AccountId::Token(serial) => format!("token:{serial}"),
         })
     }

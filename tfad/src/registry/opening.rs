@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::key::Key;
 use super::{Error, Registry};
 use crate::locks::lock;
-use crate::store::{self, Writes};
+use crate::store;
 
 impl Registry {
     /// Runs a store operation with the key. If the key was changed meanwhile, say from another
@@ -34,7 +34,7 @@ impl Registry {
             None if files.current()?.is_some() => self.store.key_id()?.ok_or(Error::Lost)?,
             None => {
                 let key = files.prepare()?;
-                self.store.create(&key.id, &Writes::default())?;
+                self.store.create(&key.id)?;
                 let id = self.store.key_id()?.ok_or(Error::Lost)?;
                 // Another host of a fleet was first.
                 if id != key.id {
@@ -56,7 +56,7 @@ impl Registry {
         }
         let current = lock(&self.key_files).current()?;
         let created = match current {
-            Some(key) => self.store.create(&key.id, &Writes::default())?,
+            Some(key) => self.store.create(&key.id)?,
             None => true,
         };
         self.open()?;

@@ -169,8 +169,9 @@ fn a_key_that_cannot_be_read_or_is_newer_is_not_lost() {
             mishap(&state.join("key"));
         });
         let registry = registry(&bench);
-        let (source, report) = (registry.source(), &mut Default::default());
-        let restored = registry.restore(&source, Vec::new(), true, Event::default(), report);
+        let header = r#"{"tfa_backup":1,"host":"a","fleet":false,"made":"2020-01-01T00:00:00Z"}"#;
+        let mut empty = backup::Reader::new(io::Cursor::new(header)).unwrap();
+        let restored = registry.restore(&mut empty, true, false, Event::default());
         assert_eq!(restored.is_ok(), is_lost, "{restored:?}");
     }
 }

@@ -1,21 +1,14 @@
-//! Work on all records at once: a backup, a restore, a new key.
+//! Work on all records at once: a backup, a new key.
 
-use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use tfad_api::registry::{Conflict, Event, Restored};
+use tfad_api::registry::Event;
 
-use super::key::Key;
-use super::{Error, Registry, Transaction, unseal};
-use crate::account::Account;
+use super::strangers::is_stranger;
+use super::{Error, Registry, unseal};
 use crate::backup::{Entry, Source};
 use crate::locks::lock;
-use crate::store::{self, Found, Record, Writes};
-
-const MOST_CONFLICTS: usize = 1000;
-
-/// A backup's accounts under the names that they get here. Two may get the same.
-type Saved = BTreeMap<String, Vec<Account>>;
+use crate::store::{Record, Writes};
 
 impl Registry {
     /// This host, as a backup names it.
@@ -23,98 +16,20 @@ impl Registry {
         self.names.source()
     }
 
-    /// Every record as of one moment. Logins wait only while the sealed records are copied.
+    /// Every account as of one moment. Logins wait only while the sealed records are copied.
     pub fn snapshot(&self) -> Result<impl Iterator<Item = Result<Entry, Error>>, Error> {
         let (records, key) = self.with_key(|key| self.store.all(&key.id))?;
-        Ok(records.into_iter().map(move |record| {
+        let entries = records.into_iter().map(move |record| {
             let account = unseal(&key, &record.name, Some(&record.sealed))?;
             Ok(Entry {
                 record: record.name,
                 account,
             })
-        }))
-    }
-
-    /// Merges a backup in one transaction, and fills in `report`. Where the registry is lost, it
-    /// comes into being whole: no login meets an empty one. With `key_lost`, so it does in place
-    /// of a registry that no key opens.
-    pub fn restore(
-        &self,
-        source: &Source,
-        entries: Vec<Entry>,
-        key_lost: bool,
-        event: Event,
-        report: &mut Restored,
-    ) -> Result<(), Error> {
-        let mut saved = Saved::new();
-        for Entry { record, account } in entries {
-            match self.names.restored(&record, source) {
-                Some(name) => saved.entry(name).or_default().push(account),
-                None => conflict(
-                    report,
-                    &record,
-                    "it is the local account of another or an unknown host, and is left out".into(),
-                ),
-            }
-        }
-        let names: Vec<String> = saved.keys().cloned().collect();
-        let dry_run = report.dry_run;
-        let change = |accounts: &mut [Account], transaction: &mut Transaction| {
-            let mut scratch_copy = if dry_run {
-                accounts.to_vec()
-            } else {
-                Vec::new()
-            };
-            merge(
-                if dry_run { &mut scratch_copy } else { accounts },
-                saved,
-                report,
-            );
-            if !dry_run {
-                transaction.log(event);
-            }
-            Ok::<_, Error>(())
-        };
-
-        let unopenable = match self.open() {
-            Ok(_) => return self.update_named(&names, change),
-            Err(Error::Lost) => None,
-            Err(error) if key_lost && error.is_lost_key() => self.store.key_id()?,
-            Err(error) => return Err(error),
-        };
-        let key = self.key_for_a_fresh_start()?;
-        let nothing = Found {
-            sealed: vec![None; names.len()],
-            clock: None,
-            format: if unopenable.is_some() {
-                1
-            } else {
-                store::FORMAT
-            },
-        };
-        let ((), writes) = self.decide(&key, &names, nothing, change)?;
-        if dry_run {
-            return Ok(());
-        }
-        let events = writes.events.clone();
-        match unopenable {
-            Some(old_id) => self
-                .store
-                .rewrite(&old_id, &key.id, Box::new(|_| Some(writes)))?,
-            None if self.store.create(&key.id, &writes)? => {}
-            None => return Err(store::Error::OtherKey.into()),
-        }
-        events.iter().for_each(|event| self.audit.emit(event));
-        self.open().map(drop)
-    }
-
-    fn key_for_a_fresh_start(&self) -> Result<Key, Error> {
-        let files = lock(&self.key_files);
-        files
-            .current()
-            .ok()
-            .flatten()
-            .map_or_else(|| files.prepare(), Ok)
+        });
+        Ok(
+            entries
+                .filter(|entry| !matches!(entry, Ok(it) if is_stranger(&it.record, &it.account))),
+        )
     }
 
     /// Writes the next key, unless there is one, and returns its file.
@@ -156,29 +71,5 @@ impl Registry {
         self.audit.emit(&event);
         self.open()?;
         Ok(lock(&self.key_files).path.clone())
-    }
-}
-
-fn merge(accounts: &mut [Account], saved: Saved, report: &mut Restored) {
-    for (account, (name, versions)) in accounts.iter_mut().zip(saved) {
-        for merged in versions.into_iter().map(|version| account.merge(version)) {
-            report.devices_added += merged.added;
-            report.devices_known += merged.known;
-            report.devices_removed += merged.removed;
-            merged
-                .conflicts
-                .into_iter()
-                .for_each(|detail| conflict(report, &name, detail));
-        }
-    }
-}
-
-fn conflict(report: &mut Restored, record: &str, detail: String) {
-    report.conflict_count += 1;
-    if report.conflicts.len() < MOST_CONFLICTS {
-        report.conflicts.push(Conflict {
-            record: record.into(),
-            detail,
-        });
     }
 }

@@ -23,8 +23,12 @@ use tokio_postgres::types::Type;
 use self::connect::{Connection, Connector};
 use self::fault::{Fault, Outcome};
 use self::pool::{Pace, Pool};
+use self::schema::Header;
 use self::transaction::{Access, Parameters};
-use super::{AccountNamer, Change, FORMAT, Found, Record, Result, Rewrite, Store, Writes};
+use super::{
+    AccountNamer, Batches, Change, Destination, FORMAT, Found, PAGE_BYTES, Record, Result, Rewrite,
+    Store, Writes,
+};
 use crate::clock::offset_in_words;
 use crate::locks::lock;
 
@@ -83,7 +87,7 @@ impl Store for Postgres {
         )
     }
 
-    fn create(&self, key_id: &str, contents: &Writes) -> Result<bool> {
+    fn create(&self, key_id: &str) -> Result<bool> {
         self.pool.run(
             Pace::Bulk,
             async |connection| connection.begin(&Access::Everything).await,
@@ -91,8 +95,7 @@ impl Store for Postgres {
                 if schema::header(connection).await?.is_some() {
                     return connection.commit().await.map(|()| false);
                 }
-                schema::create(connection, key_id).await?;
-                records::write(connection, contents, &self.namer).await?;
+                schema::create(connection, key_id, FORMAT).await?;
                 connection.commit().await.map(|()| true)
             },
         )
@@ -160,10 +163,70 @@ impl Store for Postgres {
         Ok(())
     }
 
+    fn load(
+        &self,
+        key_id: &str,
+        destination: &Destination,
+        _: usize,
+        batches: &mut dyn Batches,
+    ) -> Result<()> {
+        let access = &Access::Everything;
+        let start = async |connection: &Connection| match destination {
+            Destination::Existing => Ok(connection.open(access, key_id).await?.format),
+            Destination::Replacing { key_id } => Ok(connection.open(access, key_id).await?.format),
+            Destination::New { format } => connection.begin(access).await.map(|()| *format),
+        };
+        self.pool
+            .run(Pace::Bulk, start, async |connection, format| {
+                match destination {
+                    Destination::Existing => {}
+                    Destination::Replacing { .. } => {
+                        records::start_afresh(connection, key_id).await?
+                    }
+                    Destination::New { .. } => match schema::header(connection).await? {
+                        Some(_) => return Err(Fault::OtherKey),
+                        None => schema::create(connection, key_id, format).await?,
+                    },
+                }
+                while let Some(names) = batches.next_names() {
+                    let (header, sealed) =
+                        join(Header::read(connection), records::find(connection, &names)).await;
+                    let (clock, sealed) = (Some(header?.now), sealed?);
+                    let Some(writes) = batches.decide(Found {
+                        sealed,
+                        clock,
+                        format,
+                    }) else {
+                        return Ok(connection.client.batch_execute("ROLLBACK").await?);
+                    };
+                    records::write(connection, &writes, &self.namer).await?;
+                }
+                connection.commit().await
+            })
+    }
+
+    fn remove(&self, key_id: &str, records: &[Record]) -> Result<()> {
+        self.pool.run(
+            Pace::Login,
+            async |connection| connection.open(&Access::to_change(&[]), key_id).await,
+            async |connection, _| {
+                records::remove(connection, records).await?;
+                connection.commit().await
+            },
+        )
+    }
+
     fn page(&self, key_id: &str, after: &str, limit: u32) -> Result<Vec<Record>> {
-        let select = "SELECT name, sealed, devices FROM tfa_record
-                      WHERE name > $1 ORDER BY name LIMIT $2";
-        let with: Parameters<'_> = &[(&after, Type::TEXT), (&i64::from(limit), Type::INT8)];
+        let select = "
+            SELECT name, sealed, devices FROM (
+                SELECT *, sum(length(sealed)) OVER (ORDER BY name) - length(sealed) AS bytes_before
+                FROM (SELECT * FROM tfa_record WHERE name > $1 ORDER BY name LIMIT $2) r
+            ) r WHERE bytes_before < $3 ORDER BY name";
+        let with: Parameters<'_> = &[
+            (&after, Type::TEXT),
+            (&i64::from(limit), Type::INT8),
+            (&(PAGE_BYTES as i64), Type::INT8),
+        ];
         self.pool.run(
             Pace::Login,
             async |connection| connection.look(key_id, select, with).await,
@@ -189,9 +252,7 @@ impl Store for Postgres {
             async |connection, _| {
                 let old = records::all(connection).await?;
                 if let Some(writes) = connection.meanwhile(|| rewrite(old)).await {
-                    let replace = "WITH gone AS (DELETE FROM tfa_record)
-                                   UPDATE tfa_registry SET key_id = $1";
-                    (connection.query(replace, &[(&new_key_id, Type::TEXT)])).await?;
+                    records::start_afresh(connection, new_key_id).await?;
                     records::write(connection, &writes, &self.namer).await?;
                 }
                 connection.commit().await

@@ -1,6 +1,7 @@
 //! The default store: one SQLite file, which only this daemon opens.
 
 mod files;
+mod records;
 mod reserve;
 mod schema;
 
@@ -9,18 +10,16 @@ use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use rusqlite::{Connection, ErrorCode, OptionalExtension, params};
+use rusqlite::{ErrorCode, params};
 use tfad_api::paths;
 use tfad_api::registry::{Log, LogPage, StoreStatus};
 
 use self::files::Database;
-use super::{Change, Error, FORMAT, Found, Record, Result, Rewrite, Store, Writes};
+use super::{
+    Batches, Change, Destination, Error, FORMAT, Found, PAGE_BYTES, Record, Result, Rewrite, Store,
+};
 use crate::locks::lock;
 
-/// Audit events that are kept.
-const MOST_EVENTS: i64 = 100_000;
-/// Old events go in batches, so that most logins write no page for it.
-const PRUNE_EVERY: i64 = 256;
 /// Events that one page of the log looks at, so that reading it holds up no login.
 const LOG_PAGE: i64 = 1000;
 const RETRY_MIGRATION_AFTER: Duration = Duration::from_secs(60);
@@ -135,61 +134,6 @@ impl Sqlite {
     }
 }
 
-impl Database {
-    fn records(&self, after: &str, limit: u32) -> Outcome<Vec<Record>> {
-        let mut select = self.connection.prepare_cached(
-            "SELECT name, sealed, devices FROM record WHERE name > ? ORDER BY name LIMIT ?",
-        )?;
-        let records = select.query_map(params![after, limit], |row| {
-            let (name, sealed, devices) = row.try_into()?;
-            Ok(Record {
-                name,
-                sealed,
-                devices,
-            })
-        })?;
-        Ok(records.collect::<rusqlite::Result<_>>()?)
-    }
-
-    fn find(&self, names: &[impl AsRef<str>]) -> Outcome<Found> {
-        let mut select =
-            (self.connection).prepare_cached("SELECT sealed FROM record WHERE name = ?")?;
-        let find = |name: &str| select.query_row([name], |row| row.get(0)).optional();
-        let sealed = names.iter().map(AsRef::as_ref).map(find);
-        let sealed = sealed.collect::<rusqlite::Result<_>>()?;
-        Ok(Found {
-            sealed,
-            clock: None,
-            format: self.format,
-        })
-    }
-}
-
-fn write(connection: &Connection, writes: &Writes) -> Outcome<()> {
-    let mut put = connection.prepare_cached(
-        "INSERT INTO record (name, devices, sealed) VALUES (?1, ?2, ?3)
-         ON CONFLICT (name) DO UPDATE SET devices = ?2, sealed = ?3",
-    )?;
-    for record in &writes.records {
-        put.execute(params![record.name, record.devices, record.sealed])?;
-    }
-    let mut append = connection
-        .prepare_cached("INSERT INTO audit (time, user, virtual, event) VALUES (?, ?, ?, ?)")?;
-    for event in &writes.events {
-        let json = serde_json::to_string(event)?;
-        let id = append.insert(params![
-            event.time.as_second(),
-            event.user,
-            event.is_virtual,
-            json
-        ])?;
-        if id % PRUNE_EVERY == 0 {
-            connection.execute("DELETE FROM audit WHERE id <= ?", [id - MOST_EVENTS])?;
-        }
-    }
-    Ok(())
-}
-
 impl Store for Sqlite {
     fn key_id(&self) -> Result<Option<String>> {
         Ok(self
@@ -206,15 +150,13 @@ impl Store for Sqlite {
         })
     }
 
-    fn create(&self, key_id: &str, contents: &Writes) -> Result<bool> {
+    fn create(&self, key_id: &str) -> Result<bool> {
         let created = self.with(true, |database| {
             if database.key_id.is_some() {
                 return Ok(false);
             }
             let transaction = database.connection.transaction()?;
-            schema::apply(&transaction, schema::MIGRATIONS, 0)?;
-            transaction.execute("INSERT INTO registry (key_id) VALUES (?)", [key_id])?;
-            write(&transaction, contents)?;
+            schema::create(&transaction, key_id, FORMAT)?;
             transaction.commit()?;
             database.start(&self.path)?;
             Ok(true)
@@ -223,46 +165,98 @@ impl Store for Sqlite {
     }
 
     fn read(&self, key_id: &str, name: &str) -> Result<Found> {
-        self.with_key(key_id, |database| database.find(&[name]))
+        self.with_key(key_id, |database| {
+            records::find(&database.connection, database.format, &[name])
+        })
     }
 
     fn update(&self, key_id: &str, names: &[String], change: Change<'_>) -> Result<()> {
         self.with_key(key_id, |database| {
-            let writes = change(database.find(names)?);
+            let writes = change(records::find(&database.connection, database.format, names)?);
             if writes.records.is_empty() && writes.events.is_empty() {
                 return Ok(());
             }
-            database.make_room(reserve::pages_for(&writes))?;
+            database.make_room(writes.bytes())?;
             let transaction = database.connection.transaction()?;
-            write(&transaction, &writes)?;
+            records::write(&transaction, &writes)?;
+            Ok(transaction.commit()?)
+        })
+    }
+
+    fn load(
+        &self,
+        key_id: &str,
+        destination: &Destination,
+        bytes: usize,
+        batches: &mut dyn Batches,
+    ) -> Result<()> {
+        let (present_key_id, new_format) = match destination {
+            Destination::Existing => (Some(key_id), None),
+            Destination::New { format } => (None, Some(*format)),
+            Destination::Replacing { key_id } => (Some(key_id.as_str()), None),
+        };
+        let done = self.with(new_format.is_some(), |database| {
+            if database.key_id.as_deref() != present_key_id {
+                return Ok(None);
+            }
+            if new_format.is_none() {
+                database.make_room(bytes)?;
+            }
+            let format = new_format.unwrap_or(database.format);
+            let transaction = database.connection.transaction()?;
+            match destination {
+                Destination::Existing => {}
+                Destination::New { .. } => schema::create(&transaction, key_id, format)?,
+                Destination::Replacing { .. } => records::start_afresh(&transaction, key_id)?,
+            }
+            while let Some(names) = batches.next_names() {
+                match batches.decide(records::find(&transaction, format, &names)?) {
+                    Some(writes) => records::write(&transaction, &writes)?,
+                    None => return Ok(Some(transaction.rollback()?)),
+                }
+            }
+            transaction.commit()?;
+            match destination {
+                Destination::Existing => {}
+                _ => database.start_with_new_key(&self.path)?,
+            }
+            Ok(Some(()))
+        });
+        done?.flatten().ok_or(Error::OtherKey)
+    }
+
+    fn remove(&self, key_id: &str, records: &[Record]) -> Result<()> {
+        self.with_key(key_id, |database| {
+            let transaction = database.connection.transaction()?;
+            for Record { name, sealed, .. } in records {
+                let delete = "DELETE FROM record WHERE name = ? AND sealed = ?";
+                transaction.execute(delete, params![name, sealed])?;
+            }
             Ok(transaction.commit()?)
         })
     }
 
     fn page(&self, key_id: &str, after: &str, limit: u32) -> Result<Vec<Record>> {
-        self.with_key(key_id, |database| database.records(after, limit))
+        self.with_key(key_id, |database| {
+            records::page(&database.connection, after, limit, PAGE_BYTES)
+        })
     }
 
     fn all(&self, key_id: &str) -> Result<Vec<Record>> {
-        self.page(key_id, "", u32::MAX)
+        self.with_key(key_id, |database| records::all(&database.connection))
     }
 
     fn rewrite(&self, key_id: &str, new_key_id: &str, rewrite: Rewrite<'_>) -> Result<()> {
         self.with_key(key_id, |database| {
-            let Some(writes) = rewrite(database.records("", u32::MAX)?) else {
+            let Some(writes) = rewrite(records::all(&database.connection)?) else {
                 return Ok(());
             };
-            database.make_room(reserve::pages_for(&writes))?;
+            database.make_room(writes.bytes())?;
             let transaction = database.connection.transaction()?;
-            transaction.execute("DELETE FROM record", [])?;
-            transaction.execute("UPDATE registry SET key_id = ?", [new_key_id])?;
-            write(&transaction, &writes)?;
+            records::start_afresh(&transaction, new_key_id)?;
+            records::write(&transaction, &writes)?;
             transaction.commit()?;
-            // The log still holds records that were sealed with the old key.
-            database
-                .connection
-                .execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?;
-            database.start(&self.path)
+            database.start_with_new_key(&self.path)
         })
     }
 
@@ -275,9 +269,9 @@ impl Store for Sqlite {
                 |row| row.try_into(),
             )?;
             let after = query.after.unwrap_or(0).clamp(before_first, last);
-            let next = last.min(after + LOG_PAGE);
+            let mut next = last.min(after + LOG_PAGE);
             let mut select = connection.prepare_cached(
-                "SELECT event FROM audit
+                "SELECT id, event FROM audit
                  WHERE id > ?1 AND id <= ?2 AND (?3 IS NULL OR time >= ?3)
                    AND (?4 IS NULL OR (user = ?4 AND virtual = ?5))
                  ORDER BY id",
@@ -286,12 +280,19 @@ impl Store for Sqlite {
             let (user, is_virtual) = (query.account.as_ref())
                 .map(|who| (&who.user, who.is_virtual))
                 .unzip();
-            let rows = select.query_map(params![after, next, since, user, is_virtual], |row| {
-                row.get::<_, String>(0)
-            })?;
-            let events = rows.map(|json| Ok(serde_json::from_str(&json?)?));
+            let mut rows = select.query(params![after, next, since, user, is_virtual])?;
+            let (mut events, mut bytes) = (Vec::new(), 0);
+            while let Some(row) = rows.next()? {
+                let (id, json): (i64, String) = row.try_into()?;
+                events.push(serde_json::from_str(&json)?);
+                bytes += json.len();
+                if bytes >= PAGE_BYTES {
+                    next = id;
+                    break;
+                }
+            }
             Ok(LogPage {
-                events: events.collect::<Outcome<_>>()?,
+                events,
                 next,
                 more: next < last,
             })

@@ -30,11 +30,13 @@ macro_rules! on_both_stores {
 }
 
 on_both_stores![
-    tables_are_created_once_and_whole,
+    tables_are_created_once,
     another_key_neither_reads_nor_writes,
     updates_of_a_name_take_turns_even_while_it_is_absent,
     a_long_list_of_names_is_updated_at_once,
     pages_follow_the_order_of_bytes,
+    only_unchanged_records_are_removed,
+    batches_are_loaded_all_or_none,
     a_rewrite_replaces_all_records_and_the_key,
     the_log_is_read_in_order_by_account_and_by_time,
 ];
@@ -63,6 +65,15 @@ fn records(records: impl IntoIterator<Item = Record>) -> Writes {
         records: records.into_iter().collect(),
         events: Vec::new(),
     }
+}
+
+fn create_with(store: &dyn Store, contents: impl IntoIterator<Item = Record>) {
+    store.create(KEY).unwrap();
+    put(store, KEY, records(contents));
+}
+
+fn put(store: &dyn Store, key: &str, writes: Writes) {
+    store.update(key, &[], Box::new(|_| writes)).unwrap();
 }
 
 fn event(user: &str, second: i64) -> Event {
@@ -116,17 +127,16 @@ fn together<T: Send>(count: usize, work: impl Fn(usize) -> T + Sync) -> Vec<T> {
     })
 }
 
-fn tables_are_created_once_and_whole(store: &dyn Store) {
+fn tables_are_created_once(store: &dyn Store) {
     assert_eq!(store.key_id().unwrap(), None);
     assert!(matches!(store.read(KEY, "a"), Err(Error::OtherKey)));
     let contents = records([record("unix:a", b"\0\xff"), record("token:1", b"")]);
-    let created = together(4, |index| {
-        store.create(&index.to_string(), &contents).unwrap()
-    });
+    let created = together(4, |index| store.create(&index.to_string()).unwrap());
     assert_eq!(created.iter().filter(|&&did| did).count(), 1);
 
     let key = created.iter().position(|&did| did).unwrap().to_string();
     assert_eq!(store.key_id().unwrap().unwrap(), key);
+    put(store, &key, contents);
     assert_eq!(
         store.read(&key, "unix:a").unwrap().sealed,
         [Some(b"\0\xff".into())]
@@ -145,11 +155,14 @@ fn tables_are_created_once_and_whole(store: &dyn Store) {
 }
 
 fn another_key_neither_reads_nor_writes(store: &dyn Store) {
-    store.create(KEY, &records([record("a", b"a")])).unwrap();
+    create_with(store, [record("a", b"a")]);
     for result in [
         store.read("other", "absent").map(drop),
         store.update("other", &["a".into()], Box::new(|_| unreachable!())),
         store.page("other", "", 1).map(drop),
+        store.remove("other", &[record("a", b"a")]),
+        store.migrate("other").map(drop),
+        store.load("other", &Destination::Existing, 0, &mut Growth(vec![true])),
         store.all("other").map(drop),
         store.rewrite("other", "new", Box::new(|_| unreachable!())),
         store.log("other", &Log::default()).map(drop),
@@ -161,7 +174,7 @@ fn another_key_neither_reads_nor_writes(store: &dyn Store) {
 }
 
 fn updates_of_a_name_take_turns_even_while_it_is_absent(store: &dyn Store) {
-    store.create(KEY, &Writes::default()).unwrap();
+    store.create(KEY).unwrap();
     together(4, |index| {
         for round in 0..10 {
             // Each thread names them in its own order, and one names too many to lock singly.
@@ -176,7 +189,7 @@ fn updates_of_a_name_take_turns_even_while_it_is_absent(store: &dyn Store) {
 }
 
 fn a_long_list_of_names_is_updated_at_once(store: &dyn Store) {
-    store.create(KEY, &records([record("7", b"\0")])).unwrap();
+    create_with(store, [record("7", b"\0")]);
     grow(store, &Vec::from_iter((0..30_000).map(|it| it.to_string())));
     assert_eq!(store.status(KEY).unwrap().account_count, 30_000);
     assert_eq!(store.read(KEY, "7").unwrap().sealed, [Some(vec![0, 0])]);
@@ -184,17 +197,62 @@ fn a_long_list_of_names_is_updated_at_once(store: &dyn Store) {
 
 fn pages_follow_the_order_of_bytes(store: &dyn Store) {
     let sorted = ["B", "a", "a b", "a'{\",\\", "ab", "é"].map(|name| record(name, b""));
-    store
-        .create(KEY, &records(sorted.iter().rev().cloned()))
-        .unwrap();
+    create_with(store, sorted.iter().rev().cloned());
     assert_eq!(store.page(KEY, "", 2).unwrap(), sorted[..2]);
     assert_eq!(store.page(KEY, "a", 100).unwrap(), sorted[2..]);
     assert_eq!(store.all(KEY).unwrap(), sorted);
 }
 
+fn only_unchanged_records_are_removed(store: &dyn Store) {
+    let read = ["a", "b"].map(|name| record(name, b""));
+    create_with(store, read.clone());
+    grow(store, &["b".into()]);
+    store.remove(KEY, &read).unwrap();
+    assert_eq!(store.all(KEY).unwrap(), [record("b", b"\0")]);
+}
+
+/// Each batch adds a byte to the record `a` if it is true, and fails if not. The last comes first.
+struct Growth(Vec<bool>);
+
+impl Batches for Growth {
+    fn next_names(&mut self) -> Option<Vec<String>> {
+        self.0.last().map(|_| vec!["a".into()])
+    }
+
+    fn decide(&mut self, mut found: Found) -> Option<Writes> {
+        let grown = [found.sealed.remove(0).unwrap_or_default(), vec![0]].concat();
+        self.0.pop()?.then(|| records([record("a", &grown)]))
+    }
+}
+
+fn batches_are_loaded_all_or_none(store: &dyn Store) {
+    let state = || {
+        let key = store.key_id().unwrap()?;
+        Some((store.all(&key).unwrap()[0].sealed.len(), key))
+    };
+    for (key, destination, length) in [
+        (KEY, Destination::New { format: 1 }, 2),
+        (KEY, Destination::Existing, 4),
+        ("new", Destination::Replacing { key_id: KEY.into() }, 2),
+    ] {
+        let before = state();
+        let load = |batches| {
+            store
+                .load(key, &destination, 0, &mut Growth(batches))
+                .unwrap()
+        };
+        load(vec![false, true]);
+        assert_eq!(state(), before);
+        load(vec![true, true]);
+        assert_eq!(state(), Some((length, key.into())));
+    }
+    let again = store.load(KEY, &Destination::New { format: 1 }, 0, &mut Growth(vec![]));
+    assert!(matches!(again, Err(Error::OtherKey)));
+}
+
 fn a_rewrite_replaces_all_records_and_the_key(store: &dyn Store) {
     let old = [record("a", b"old"), record("b", b"old")];
-    store.create(KEY, &records(old.clone())).unwrap();
+    create_with(store, old.clone());
     store.rewrite(KEY, "new", Box::new(|_| None)).unwrap();
     let rewrite = |found: Vec<Record>| {
         assert_eq!(found, old);
@@ -206,7 +264,7 @@ fn a_rewrite_replaces_all_records_and_the_key(store: &dyn Store) {
 }
 
 fn the_log_is_read_in_order_by_account_and_by_time(store: &dyn Store) {
-    store.create(KEY, &Writes::default()).unwrap();
+    store.create(KEY).unwrap();
     let mut follower = Log::default();
     assert_eq!(read_log(store, &mut follower), []);
     let users = ["alice", "nul\0"].into_iter().cycle();
@@ -238,7 +296,7 @@ fn the_log_is_read_in_order_by_account_and_by_time(store: &dyn Store) {
 fn following_the_log_skips_no_event_that_commits_late() {
     let server = tfa_tests::Postgres::start();
     let store = postgres(&server);
-    store.create(KEY, &Writes::default()).unwrap();
+    store.create(KEY).unwrap();
     // The slow writer has drawn its id, and commits once it sees a reader waiting for it.
     server.sql(
         "CREATE FUNCTION dawdle() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
@@ -265,7 +323,7 @@ fn following_the_log_skips_no_event_that_commits_late() {
 fn a_fleets_log_keeps_its_last_million_events() {
     let server = tfa_tests::Postgres::start();
     let store = postgres(&server);
-    store.create(KEY, &Writes::default()).unwrap();
+    store.create(KEY).unwrap();
     append(&store, vec![event("old", 0); 200]);
     server.sql("ALTER TABLE tfa_audit ALTER id RESTART 1000191");
     append(&store, vec![event("new", 0); 2]);
@@ -280,7 +338,7 @@ fn a_fleets_log_keeps_its_last_million_events() {
 fn long_work_on_all_records_does_not_look_like_a_host_that_was_cut_off() {
     let server = tfa_tests::Postgres::start();
     let store = postgres(&server);
-    store.create(KEY, &Writes::default()).unwrap();
+    store.create(KEY).unwrap();
     let work = || {
         let last_heard =
             || server.sql("SELECT state_change FROM pg_stat_activity WHERE usename = 'tfad'");

@@ -15,6 +15,10 @@ methods! {
 /// Bytes of the file in one piece.
 pub const BACKUP_PIECE: usize = 1 << 20;
 pub const LARGEST_BACKUP: usize = 1 << 30;
+/// scrypt's cost for a passphrase. It is what the age tool uses: 256 MiB. Fixed, so that a fast
+/// host's backup opens on a small one.
+pub const WORK_FACTOR: u8 = 18;
+pub const MOST_WORK_FACTOR: u8 = 21;
 
 /// Encrypts the whole registry, for [`ReadBackup`] on the same connection. Takes a passphrase or
 /// recipients.

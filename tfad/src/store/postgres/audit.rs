@@ -9,7 +9,7 @@ use super::connect::Connection;
 use super::fault::{Fault, Outcome};
 use super::pool::{Pace, Pool};
 use super::transaction::{Access, Parameters};
-use crate::store::Result;
+use crate::store::{PAGE_BYTES, Result};
 
 /// Events that are kept, for all hosts together.
 const MOST_EVENTS: i64 = 1_000_000;
@@ -73,15 +73,18 @@ pub fn page(pool: &Pool, key_id: &str, query: &Log, account: Option<String>) -> 
             (&PAGE, Type::INT8),
         ];
         let (rows, _) = connection.look(key_id, select, with).await?;
-        let next = match rows.get(PAGE as usize - 1) {
-            Some(last_of_full_page) => last_of_full_page.try_get(0)?,
-            None => end,
-        };
-        let events = rows
-            .iter()
-            .map(|row| Ok(serde_json::from_str(row.try_get(1)?)?));
+        let (mut events, mut bytes, mut next) = (Vec::new(), 0, end);
+        for row in &rows {
+            let json: &str = row.try_get(1)?;
+            events.push(serde_json::from_str(json)?);
+            bytes += json.len();
+            if events.len() == PAGE as usize || bytes >= PAGE_BYTES {
+                next = row.try_get(0)?;
+                break;
+            }
+        }
         Ok(LogPage {
-            events: events.collect::<Outcome<_>>()?,
+            events,
             next,
             more: next < last,
         })

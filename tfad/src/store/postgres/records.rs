@@ -42,6 +42,24 @@ pub async fn find(connection: &Connection, names: &[String]) -> Outcome<Vec<Opti
     Ok(names.iter().map(sealed).collect())
 }
 
+/// Deletes every record, and names the key of those to come.
+pub async fn start_afresh(connection: &Connection, key_id: &str) -> Outcome<()> {
+    let replace = "WITH gone AS (DELETE FROM tfa_record) UPDATE tfa_registry SET key_id = $1";
+    connection.query(replace, &[(&key_id, Type::TEXT)]).await?;
+    Ok(())
+}
+
+/// It needs no lock on the names: an update that is under way writes its record back whole.
+pub async fn remove(connection: &Connection, records: &[Record]) -> Outcome<()> {
+    let delete = "DELETE FROM tfa_record r USING unnest($1, $2) gone (name, sealed)
+                  WHERE r.name = ANY ($1) AND r.name = gone.name AND r.sealed = gone.sealed";
+    let with: Parameters<'_> = &[
+        (&column(records, |it| &it.name), Type::TEXT_ARRAY),
+        (&column(records, |it| &it.sealed), Type::BYTEA_ARRAY),
+    ];
+    connection.query(delete, with).await.map(drop)
+}
+
 /// One statement, so that a commit sent ahead of its answer commits all or nothing. Returns the
 /// events' ids.
 pub async fn write(

@@ -74,16 +74,16 @@ pub async fn header(connection: &Connection) -> Outcome<Option<Header>> {
 }
 
 /// Within a transaction that holds the gate alone.
-pub async fn create(connection: &Connection, key_id: &str) -> Outcome<()> {
+pub async fn create(connection: &Connection, key_id: &str, format: u32) -> Outcome<()> {
     let encoding = connection.query_one("SHOW server_encoding", &[]).await?;
     match encoding.try_get(0)? {
         "UTF8" | "SQL_ASCII" => {}
         other => return Err(Fault::Encoding(other.into())),
     }
-    for migration in MIGRATIONS {
+    for migration in &MIGRATIONS[..format as usize] {
         connection.client.batch_execute(migration).await?;
     }
-    let insert = format!("INSERT INTO tfa_registry (format, key_id) VALUES ({FORMAT}, $1)");
+    let insert = format!("INSERT INTO tfa_registry (format, key_id) VALUES ({format}, $1)");
     connection.query(&insert, &[(&key_id, Type::TEXT)]).await?;
     Ok(())
 }
@@ -108,8 +108,8 @@ mod tests {
     use super::super::Postgres;
     use super::super::pool::Pace;
     use super::*;
+    use crate::store::Store;
     use crate::store::tests::settings;
-    use crate::store::{Store, Writes};
 
     #[test]
     fn hosts_that_migrate_together_do_it_once_and_all_or_not_at_all() {
@@ -119,7 +119,7 @@ mod tests {
             let finish = async |connection: &Connection, ()| migrate(connection, steps).await;
             host().pool.run(Pace::Bulk, async |_| Ok(()), finish)
         };
-        assert!(host().create("key", &Writes::default()).unwrap());
+        assert!(host().create("key").unwrap());
         let [create, insert] = ["CREATE TABLE t (n int)", "INSERT INTO t VALUES (1)"];
         assert!(migrate(&["", "", create, "nonsense"]).is_err());
         assert_eq!(server.sql("SELECT format FROM tfa_registry"), "2");

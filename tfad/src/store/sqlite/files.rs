@@ -104,6 +104,13 @@ impl Database {
         self.make_room(0)
     }
 
+    /// Also empties the log, which may still hold records that were sealed with an old key.
+    pub fn start_with_new_key(&mut self, path: &Path) -> Outcome<()> {
+        self.connection
+            .execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?;
+        self.start(path)
+    }
+
     pub fn migrate(&mut self) -> Outcome<()> {
         schema::migrate(&mut self.connection, schema::MIGRATIONS)?;
         self.format = schema::format(&self.connection)?;

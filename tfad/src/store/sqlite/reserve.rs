@@ -15,7 +15,6 @@ use nix::sys::statvfs::statvfs;
 
 use super::Outcome;
 use super::files::{Database, log_path};
-use crate::store::Writes;
 
 const PAGE: u32 = 4096;
 const LOG_BYTES: u64 = 4 << 20;
@@ -28,13 +27,8 @@ const LOGIN_PAGES: u32 = 32;
 /// Deleting may write a page for each, and all of those must fit into the write-ahead log.
 const EVENTS_PER_SACRIFICE: u32 = 250;
 
-/// A generous estimate of the new pages that `writes` needs.
-pub fn pages_for(writes: &Writes) -> u32 {
-    let records = writes
-        .records
-        .iter()
-        .map(|record| record.sealed.len() + 2 * record.name.len());
-    let bytes = records.sum::<usize>() + writes.events.len() * 512;
+/// A generous estimate of the new pages that writes of this size need.
+fn pages_for(bytes: usize) -> u32 {
     u32::try_from(bytes.div_ceil(PAGE as usize / 2)).unwrap_or(u32::MAX / 2)
 }
 
@@ -66,7 +60,8 @@ impl Database {
         Ok(())
     }
 
-    pub(super) fn make_room(&mut self, pages: u32) -> Outcome<()> {
+    pub(super) fn make_room(&mut self, bytes: usize) -> Outcome<()> {
+        let pages = pages_for(bytes);
         let free = self.count("PRAGMA freelist_count")?;
         if free >= pages + FREE_PAGES {
             return Ok(());

@@ -43,7 +43,7 @@ pub fn migrate(connection: &mut Connection, migrations: &[&str]) -> Outcome<()> 
     Ok(transaction.commit()?)
 }
 
-pub fn apply(connection: &Connection, migrations: &[&str], from: u32) -> Outcome<()> {
+fn apply(connection: &Connection, migrations: &[&str], from: u32) -> Outcome<()> {
     for (format, migration) in (1u32..).zip(migrations).skip(from as usize) {
         connection.execute_batch(migration)?;
         connection.pragma_update(None, "user_version", format)?;
@@ -53,6 +53,13 @@ pub fn apply(connection: &Connection, migrations: &[&str], from: u32) -> Outcome
 
 fn stored_format(connection: &Connection) -> rusqlite::Result<u32> {
     connection.pragma_query_value(None, "user_version", |row| row.get(0))
+}
+
+/// Creates the tables of `format`, within a transaction.
+pub fn create(connection: &Connection, key_id: &str, format: u32) -> Outcome<()> {
+    apply(connection, &MIGRATIONS[..format as usize], 0)?;
+    connection.execute("INSERT INTO registry (key_id) VALUES (?)", [key_id])?;
+    Ok(())
 }
 
 #[cfg(test)]

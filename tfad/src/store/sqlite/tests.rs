@@ -2,13 +2,15 @@ use std::fs;
 
 use tfad_api::registry::Event;
 
+use super::records::{MOST_EVENTS, PRUNE_EVERY};
 use super::*;
+use crate::store::Writes;
 
 #[test]
 fn the_log_keeps_its_latest_events_and_the_file_stops_growing() {
     let dir = tempfile::tempdir().unwrap();
     let store = Sqlite::new(dir.path());
-    store.create("key", &Writes::default()).unwrap();
+    store.create("key").unwrap();
     let size_after = |thousands| {
         for _ in 0..thousands {
             let writes = Writes {
@@ -48,7 +50,7 @@ fn get(store: &Sqlite) -> String {
 fn with_one_record() -> (tempfile::TempDir, Sqlite) {
     let dir = tempfile::tempdir().unwrap();
     let store = Sqlite::new(dir.path());
-    store.create("key", &Writes::default()).unwrap();
+    store.create("key").unwrap();
     put(&store, "first");
     (dir, store)
 }
