@@ -5,6 +5,7 @@
 
 mod arguments;
 mod handle;
+mod message;
 mod one_prompt;
 mod outcome;
 mod relay;

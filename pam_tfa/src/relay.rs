@@ -12,12 +12,12 @@ use pam::module::PamResult;
 use pam::secret::SecretBytes;
 use subtle::ConstantTimeEq;
 use tfad_api::client::{self, Client};
-use tfad_api::login::{self, Next, Request};
+use tfad_api::login::{self, Claims, Next};
 
 use crate::arguments::{Arguments, FirstPass};
 use crate::handle::Handle;
 use crate::outcome::{self, Outcome};
-use crate::{one_prompt, session};
+use crate::{message, one_prompt, session};
 
 /// Tells setcred that the login's changes were not stored. `pam_set_data` could not, because sshd
 /// authenticates in a forked child and copies only the PAM environment back.
@@ -58,15 +58,15 @@ impl From<PamResultCode> for Failure {
 
 pub fn authenticate(pam: &mut Handle<'_>, arguments: &Arguments) -> Result<PamResultCode, Failure> {
     take_not_stored(pam)?;
-    let request = request(pam, arguments)?;
-    let has_key = (request.ssh_auth_info.lines()).any(|method| method.starts_with("publickey "));
+    let claims = claims(pam, arguments)?;
+    let has_key = (claims.ssh_auth_info.lines()).any(|method| method.starts_with("publickey "));
     if arguments.require_ssh_key && !has_key {
         let cause = "require_ssh_key: sshd has accepted no key for this login; set \
                      `AuthenticationMethods publickey,keyboard-interactive`";
         return Err(Failure::new(PAM_AUTH_ERR, cause));
     }
     let mut daemon = Client::connect(&arguments.endpoints, arguments.timeout)?;
-    let mut step = daemon.begin(&request)?;
+    let mut step = daemon.begin(&claims)?;
     // With one prompt: the password with the code at its end, once it is known.
     let mut joined = None;
 
@@ -114,7 +114,7 @@ pub fn authenticate(pam: &mut Handle<'_>, arguments: &Arguments) -> Result<PamRe
     };
 
     if arguments.debug {
-        let line = format!("{status:?} for {:?}; see `tfactl log`", request.user);
+        let line = format!("{status:?} for {:?}; see `tfactl log`", claims.user);
         pam.log(libc::LOG_DEBUG, &line);
     }
     Ok(status)
@@ -125,14 +125,14 @@ fn report_outcome(pam: &mut Handle<'_>, arguments: &Arguments, ticket: String) -
     let (endpoints, timeout) = (arguments.endpoints.clone(), arguments.timeout);
     let shows_messages = !arguments.one_prompt();
     outcome::watch(pam, move |pam, outcome| {
-        let request = Request {
+        let claims = Claims {
             ticket,
             user: pam.user().unwrap_or_default(),
-            ..Request::default()
+            ..Claims::default()
         };
         let reported = Client::connect(&endpoints, timeout).and_then(|mut daemon| match outcome {
-            Outcome::Passed => daemon.confirm(&request),
-            Outcome::Failed => daemon.give_up(&request),
+            Outcome::Passed => daemon.confirm(&claims),
+            Outcome::Failed => daemon.give_up(&claims),
         });
         let Err(error) = reported else { return };
         pam.log(libc::LOG_ERR, &format!("pam_tfa: {error}"));
@@ -144,7 +144,7 @@ fn report_outcome(pam: &mut Handle<'_>, arguments: &Arguments, ticket: String) -
                 Some(if refused { REFUSED } else { "unreachable" }),
             );
             if shows_messages {
-                pam.tell("This login could not be completed. A key or recovery codes that it has shown do not count.", true);
+                pam.tell(message::NOT_COMPLETED, true);
             }
         }
     })
@@ -163,9 +163,9 @@ pub fn setcred(pam: &mut Handle<'_>, _: &Arguments) -> Result<PamResultCode, Fai
 
 /// A trial of `tfactl protect` learns from this that a whole login has worked.
 pub fn log_session(pam: &mut Handle<'_>, arguments: &Arguments) -> Result<PamResultCode, Failure> {
-    let request = request(pam, arguments)?;
+    let claims = claims(pam, arguments)?;
     Client::connect(&arguments.endpoints, arguments.timeout)
-        .and_then(|mut daemon| daemon.log_session(&request))
+        .and_then(|mut daemon| daemon.log_session(&claims))
         .map_err(|error| Failure::new(PAM_SESSION_ERR, error.to_string()))?;
     Ok(PAM_SUCCESS)
 }
@@ -178,7 +178,7 @@ fn take_not_stored(pam: &mut Handle<'_>) -> PamResult<String> {
     Ok(value)
 }
 
-fn request(pam: &mut Handle<'_>, arguments: &Arguments) -> Result<Request, Failure> {
+fn claims(pam: &mut Handle<'_>, arguments: &Arguments) -> Result<Claims, Failure> {
     let rhost = pam.item::<RHost<'_>>()?;
     let tty = pam.item::<Tty<'_>>()?;
     let ruser = pam.item::<RUser<'_>>()?;
@@ -188,7 +188,7 @@ fn request(pam: &mut Handle<'_>, arguments: &Arguments) -> Result<Request, Failu
         ("", _, _) => session::own(),
         _ => None,
     };
-    Ok(Request {
+    Ok(Claims {
         user: pam.user()?,
         service: pam.item::<Service<'_>>()?,
         session: session.unwrap_or_default(),
@@ -204,7 +204,7 @@ fn request(pam: &mut Handle<'_>, arguments: &Arguments) -> Result<Request, Failu
         echo: arguments.echo,
         one_prompt: arguments.one_prompt(),
         silent: pam.is_silent(),
-        ..Request::default()
+        ..Claims::default()
     })
 }
 

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::Signal;
 use tfa_tests::{PATIENCE, Process, product, run, wait_until};
 use tfad_api::client::{Client, Endpoints};
-use tfad_api::{paths, registry};
+use tfad_api::{admin, paths};
 
 use crate::machine::{DAEMON_UID, Machine, SECRET};
 
@@ -155,7 +155,7 @@ impl<'a> Daemon<'a> {
         self.process = Some(Process::spawn(tfad));
         wait_until("tfad is ready", || {
             Client::connect(&self.endpoints(), PATIENCE)
-                .and_then(|mut client| client.registry(&registry::Status {}))
+                .and_then(|mut client| client.admin(&admin::Status {}))
                 .is_ok_and(|status| status.store.is_some())
         });
     }

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
 use tfa_tests::Postgres;
-use tfad_api::login::{Next, Request};
+use tfad_api::login::{Claims, Next};
 
 use crate::contest::{Contender, count_logins, percentile, time_logins};
 use crate::daemon::{Daemon, Route, Setup};
@@ -184,10 +184,10 @@ fn postgresql(machine: &Machine) {
 fn call_directly(daemon: &Daemon<'_>, users: Range<usize>) {
     let codes = Codes::new(1);
     let log_in = |user| {
-        let request = Request {
+        let request = Claims {
             user: format!("user{user}"),
             service: daemon.service.clone(),
-            ..Request::default()
+            ..Claims::default()
         };
         let mut client = daemon.client();
         client.begin(&request).unwrap();

@@ -215,9 +215,9 @@ fn a_new_key_keeps_devices_recovery_codes_and_backups_working_through_kills() {
 
     for (round, code) in (1..).zip(&codes) {
         let mut client = rig.client();
-        let rekey = tfad_api::registry::Rekey { prepare: false };
-        client.registry(&rekey).unwrap();
-        let changing = std::thread::spawn(move || while client.registry(&rekey).is_ok() {});
+        let rekey = tfad_api::admin::Rekey { prepare: false };
+        client.admin(&rekey).unwrap();
+        let changing = std::thread::spawn(move || while client.admin(&rekey).is_ok() {});
         // Not a wait for anything: it moves the kill through the steps of the change.
         std::thread::sleep(std::time::Duration::from_millis(3 * round));
         rig.kill();

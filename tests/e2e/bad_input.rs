@@ -1,13 +1,13 @@
 //! Odd answers, broken-off logins and faulty configuration files.
 
 use tfa_tests::{PASSWORD, Rig, Status, wait_until};
-use tfad_api::registry;
+use tfad_api::admin;
 
 #[track_caller]
 fn expect_no_connection_left(rig: &Rig) {
     // The one that asks is counted too.
     wait_until("the daemon has let go of the login", || {
-        rig.call(&registry::Status {}).connections == 1
+        rig.call(&admin::Status {}).connections == 1
     });
 }
 

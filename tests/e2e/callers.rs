@@ -1,7 +1,7 @@
 //! What a caller may do follows from its uid, and a login belongs to its connection.
 
 use tfa_tests::{Attempt, CODE_PROMPT, Host, Rig, Status};
-use tfad_api::login::{Next, Request};
+use tfad_api::login::{Claims, Next};
 
 fn both_transports(config: &str) -> [Rig; 2] {
     [Rig::builder(), Rig::builder().bus_only()].map(|builder| builder.config(config).start())
@@ -170,12 +170,12 @@ fn a_user_can_change_no_registry_entry_and_read_no_others() {
         .says("Permission denied");
 }
 
-fn request() -> Request {
+fn request() -> Claims {
     let (user, service) = ("alice".into(), "test".into());
-    Request {
+    Claims {
         user,
         service,
-        ..Request::default()
+        ..Claims::default()
     }
 }
 
@@ -252,7 +252,7 @@ fn uids_without_a_name_count_as_one_user_of_su() {
     let rig = Rig::new();
     let su = |uid: u32| {
         let (mut client, real_uid) = (rig.client(), uid.to_string());
-        let begun = client.begin(&Request {
+        let begun = client.begin(&Claims {
             real_uid,
             ..request()
         });

@@ -3,7 +3,7 @@
 use std::fs;
 
 use tfa_tests::{Device, Rig, Status, race, unix_time};
-use tfad_api::registry::{Enroll, FinishEnroll};
+use tfad_api::admin::{Enroll, FinishEnroll};
 
 /// A rig whose clock is put at the start of a long step, so that no step ends while a test runs.
 struct Stepper {
@@ -116,10 +116,10 @@ fn the_code_that_confirmed_an_enrolment_is_spent() {
         name: None,
         template: None,
     };
-    let phone = Device::from_uri(client.registry(&enroll).unwrap().uri.expose());
+    let phone = Device::from_uri(client.admin(&enroll).unwrap().uri.expose());
     let code = phone.code();
     client
-        .registry(&FinishEnroll {
+        .admin(&FinishEnroll {
             code: Some(code.as_str().into()),
         })
         .unwrap();

@@ -4,8 +4,8 @@ use std::fs;
 use std::process::Stdio;
 
 use tfa_tests::{PATIENCE, Process, Rig, Status, wait_until};
+use tfad_api::admin;
 use tfad_api::client::Client;
-use tfad_api::registry;
 
 fn with_flushes_watched() -> Rig {
     Rig::builder().shim("flushes").build()
@@ -36,7 +36,7 @@ fn a_crash_at_any_point_of_the_first_start_does_not_look_like_a_lost_registry() 
         wait_until("tfad is up or has crashed", || {
             crashed = !first.is_running();
             let client = Client::connect(&rig.endpoints(), PATIENCE);
-            crashed || (client.and_then(|mut client| client.registry(&registry::Status {}))).is_ok()
+            crashed || (client.and_then(|mut client| client.admin(&admin::Status {}))).is_ok()
         });
         drop(first);
 

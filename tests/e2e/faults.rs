@@ -14,7 +14,7 @@ use std::thread;
 
 use tfa_tests::Rig;
 use tfad_api::client::{Client, Error};
-use tfad_api::login::{Next, Request};
+use tfad_api::login::{Claims, Next};
 
 const SECRET: &str = "GEZDGNBVGY3TQOJQGEZDGNBVGY3TQOJQ";
 
@@ -23,16 +23,16 @@ fn on_each_route(config: &str) -> [Rig; 2] {
     [Rig::builder(), Rig::builder().bus_only()].map(|rig| rig.config(config).start())
 }
 
-fn request(user: &str, service: &str) -> Request {
-    Request {
+fn request(user: &str, service: &str) -> Claims {
+    Claims {
         user: user.into(),
         service: service.into(),
-        ..Request::default()
+        ..Claims::default()
     }
 }
 
 /// A login as the module makes it, for tests that need thousands.
-fn passes(client: &mut Client, request: &Request, code: &str) -> Result<bool, Error> {
+fn passes(client: &mut Client, request: &Claims, code: &str) -> Result<bool, Error> {
     let mut step = client.begin(request)?;
     if matches!(step.next, Next::Ask { .. }) {
         step = client.answer(code.as_bytes())?;

@@ -12,7 +12,7 @@ use std::process::Command;
 
 use serde_json::Value;
 use tfa_tests::{Device, Rig, Run, Status, run};
-use tfad_api::registry::IMPORT_BATCH;
+use tfad_api::admin::IMPORT_BATCH;
 
 /// The secret of RFC 4226, and its codes there for the counters 0 to 9.
 pub const HEX: &str = "3132333435363738393031323334353637383930";

@@ -28,5 +28,6 @@ mod stock_programs;
 mod strangers;
 mod tfactl;
 mod throttle;
+mod troubleshooting;
 mod verdicts;
 mod waiting_changes;

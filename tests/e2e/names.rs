@@ -3,7 +3,7 @@
 use std::fs;
 
 use tfa_tests::{CODE_PROMPT, Rig, Status, wait_until};
-use tfad_api::registry::List;
+use tfad_api::admin::List;
 
 /// A rig whose name service is `tests/shims/directory.c`.
 fn with_a_directory(config: &str) -> Rig {

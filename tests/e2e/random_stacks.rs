@@ -125,7 +125,7 @@ fn check(stake: Stake) {
         ..Config::default()
     };
     proptest!(config, |(stack in stacks(), caller in callers())| {
-        let everything = tfad_api::registry::Remove { who: Rig::who("alice"), device: None, all: true };
+        let everything = tfad_api::admin::Remove { who: Rig::who("alice"), device: None, all: true };
         rig.call(&everything);
         let secret = match stake {
             Stake::Override => {
@@ -134,7 +134,7 @@ fn check(stake: Stake) {
                 "safe-mode".into()
             }
             Stake::Invitation => {
-                let invite = tfad_api::registry::Invite { who: Rig::who("alice"), expires_seconds: 600 };
+                let invite = tfad_api::admin::Invite { who: Rig::who("alice"), expires_seconds: 600 };
                 rig.call(&invite).code.expose().into()
             }
             Stake::Remembering => rig.enroll("alice").recovery_codes[0].clone(),

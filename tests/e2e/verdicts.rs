@@ -3,7 +3,7 @@
 use std::fs;
 
 use tfa_tests::{CODE_PROMPT, PASSWORD, Rig, Status};
-use tfad_api::registry::SetEnabled;
+use tfad_api::admin::SetEnabled;
 
 const ALLOW: &str = "unenrolled = 'allow'";
 

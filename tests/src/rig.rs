@@ -16,8 +16,8 @@ use std::sync::Mutex;
 use nix::sys::signal::Signal;
 use nix::unistd::geteuid;
 use tempfile::TempDir;
+use tfad_api::admin::{self, AccountInfo, Enroll, FinishEnroll, Method, Show, Who};
 use tfad_api::client::{Client, Endpoints};
-use tfad_api::registry::{self, AccountInfo, Enroll, FinishEnroll, Method, Show, Who};
 
 pub use self::builder::RigBuilder;
 use self::users::Users;
@@ -151,19 +151,19 @@ impl Rig {
             wait_until("tfad answers", || {
                 assert!(daemon.is_running(), "tfad ended with {}", daemon.wait());
                 Client::connect(&endpoint, PATIENCE)
-                    .and_then(|mut client| client.registry(&registry::Status {}))
+                    .and_then(|mut client| client.admin(&admin::Status {}))
                     .is_ok()
             });
         }
         // nss_wrapper reads its files at the first look-up, and loses users or aborts if several
         // threads make that one together.
-        let first_look_up = registry::Enroll {
+        let first_look_up = admin::Enroll {
             who: Self::who("no-such-user"),
             name: None,
             template: None,
         };
         let _ = Client::connect(&self.endpoints(), PATIENCE)
-            .and_then(|mut client| client.registry(&first_look_up));
+            .and_then(|mut client| client.admin(&first_look_up));
         let missing = self.log().contains("cannot be preloaded");
         assert!(!missing, "a library is missing; `make test` installs it");
         *self.daemon.lock().unwrap() = Some(daemon);
@@ -171,7 +171,7 @@ impl Rig {
 
     #[track_caller]
     pub fn wait_until_ready(&self) {
-        wait_until("tfad is ready", || self.call(&registry::Status {}).ready);
+        wait_until("tfad is ready", || self.call(&admin::Status {}).ready);
     }
 
     /// SIGTERM, which the daemon must take well.
@@ -289,7 +289,7 @@ impl Rig {
     /// Calls a registry method that must succeed.
     #[track_caller]
     pub fn call<M: Method>(&self, method: &M) -> M::Reply {
-        self.client().registry(method).unwrap()
+        self.client().admin(method).unwrap()
     }
 
     #[track_caller]
@@ -320,8 +320,8 @@ impl Rig {
             name: Some(name.into()),
             template: template.map(str::to_owned),
         };
-        let enrolment = client.registry(&enroll).unwrap();
-        let enrolled = client.registry(&FinishEnroll { code: None }).unwrap();
+        let enrolment = client.admin(&enroll).unwrap();
+        let enrolled = client.admin(&FinishEnroll { code: None }).unwrap();
         let codes = enrolled.recovery_codes.iter();
         Device {
             recovery_codes: codes.map(|code| code.expose().into()).collect(),

@@ -1,7 +1,7 @@
 //! The account that a verb is about.
 
 use nix::unistd::{User, geteuid};
-use tfad_api::registry::{AccountInfo, List, Who, shell};
+use tfad_api::admin::{AccountInfo, List, Who, shell};
 
 use crate::context::Context;
 use crate::error::{Error, Result};

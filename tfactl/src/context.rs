@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
+use tfad_api::admin::{FaultKind, Method, Prove};
 use tfad_api::client::{Client, Endpoints};
-use tfad_api::registry::{FaultKind, Method, Prove, Secret};
+use tfad_api::secret::Secret;
 
 use crate::agent::Agent;
 use crate::arguments::Global;
@@ -49,15 +50,15 @@ impl Context {
 
     /// Calls the registry. If self-service wants a code first, or polkit a password, it is asked for.
     pub fn call<M: Method>(&mut self, method: &M) -> Result<M::Reply> {
-        match self.client()?.registry(method) {
+        match self.client()?.admin(method) {
             Err(error) if error.is(FaultKind::CodeNeeded) => {
                 self.out
                     .warn("first give a code from a device that you have, or a recovery code");
                 self.with_code("Current code: ", Echo::Off, |code| Prove { code })?;
-                Ok(self.client()?.registry(method)?)
+                Ok(self.client()?.admin(method)?)
             }
             Err(error) if error.is(FaultKind::AgentNeeded) => match Agent::start() {
-                Some(_agent) => Ok(self.client()?.registry(method)?),
+                Some(_agent) => Ok(self.client()?.admin(method)?),
                 None => Err(error.into()),
             },
             reply => Ok(reply?),
@@ -82,7 +83,7 @@ impl Context {
                 return Err(Error::new(kind, "the input ended without a right code"));
             };
             tries += 1;
-            match self.client()?.registry(&method(code)) {
+            match self.client()?.admin(&method(code)) {
                 Err(error) if error.is(FaultKind::WrongCode) && tries < CODE_TRIES => {
                     self.out.warn(escape_lines(&error.to_string()));
                 }

@@ -5,8 +5,8 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use serde::Serialize;
+use tfad_api::admin::FaultKind;
 use tfad_api::client;
-use tfad_api::registry::FaultKind;
 
 use crate::output::{Output, escape_lines};
 

@@ -15,7 +15,8 @@ mod uri;
 
 use clap::ValueEnum;
 use jiff::ZonedDateTime;
-use tfad_api::registry::{Algorithm, DeviceKind, Secret, Seed};
+use tfad_api::admin::{Algorithm, DeviceKind, Seed};
+use tfad_api::secret::Secret;
 use zeroize::Zeroizing;
 
 pub use self::field::{SecretEncoding, digits, kind, period};

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
-use tfad_api::registry::Secret;
+use tfad_api::secret::Secret;
 use zeroize::Zeroizing;
 
 use crate::error::{Error, Kind, Result};

@@ -9,7 +9,7 @@ use nix::sys::signal::{SigSet, SigmaskHow, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use nix::sys::termios::{LocalFlags, SetArg, Termios, tcgetattr, tcsetattr};
 use tfad_api::limits;
-use tfad_api::registry::Secret;
+use tfad_api::secret::Secret;
 use zeroize::Zeroizing;
 
 use crate::error::{Error, Kind, Result};

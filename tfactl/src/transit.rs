@@ -7,7 +7,8 @@ use std::io::{self, Read};
 
 use age::secrecy::{ExposeSecret, SecretString};
 use age::{DecryptError, Decryptor, Encryptor, Identity, Recipient, pq, scrypt};
-use tfad_api::registry::{MOST_WORK_FACTOR, Secret, WORK_FACTOR};
+use tfad_api::admin::{MOST_WORK_FACTOR, WORK_FACTOR};
+use tfad_api::secret::Secret;
 
 use crate::error::{Error, Kind, Result};
 

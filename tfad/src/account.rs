@@ -2,15 +2,14 @@
 //!
 //! These types are a stored format: a record is their JSON, sealed.
 
-pub mod check;
+pub mod answer;
 pub mod codes;
 pub mod device;
-pub mod enrolment;
 mod format;
 mod holder;
-pub mod import;
 mod key_bytes;
 mod merge;
+pub mod otp;
 pub mod snapshot;
 pub mod throttle;
 
@@ -19,7 +18,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
-use tfad_api::registry::Who;
+use tfad_api::admin::Who;
 
 use self::codes::CodeSet;
 use self::device::Device;
@@ -138,8 +137,8 @@ pub enum AddError {
 }
 
 impl Account {
-    /// A disabled device counts: setting one aside must never switch the factor off.
-    pub fn has_device(&self) -> bool {
+    /// Whether the account has a device. A disabled one counts: setting one aside must never switch the factor off.
+    pub fn is_enrolled(&self) -> bool {
         !self.devices.is_empty()
     }
 
@@ -202,7 +201,7 @@ impl Account {
 
     /// Whether a new device should come with a new set of recovery codes.
     pub fn wants_recovery_codes(&self) -> bool {
-        !self.has_device() || self.recovery_codes_left() == 0
+        !self.is_enrolled() || self.recovery_codes_left() == 0
     }
 
     /// Ends the recovery and scratch codes that the account had.
@@ -224,6 +223,15 @@ impl Account {
     /// The invitation, unless it has expired or its code is spent.
     pub fn open_invitation(&self, now: Timestamp) -> Option<&Invitation> {
         (self.invitation.as_ref()).filter(|it| now < it.expires && it.code.left() > 0)
+    }
+
+    /// Spends the invitation's code. Returns whether the invitation was open.
+    pub fn spend_invitation(&mut self, now: Timestamp) -> bool {
+        let was_open = self.open_invitation(now).is_some();
+        self.invitation
+            .iter_mut()
+            .for_each(|it| it.code.spend_all());
+        was_open
     }
 
     pub fn recovery_codes_left(&self) -> u32 {
@@ -316,7 +324,7 @@ impl Account {
 
     /// Whether there is nothing to show: at most a memory of what was removed.
     pub fn is_vacant(&self) -> bool {
-        !self.has_device()
+        !self.is_enrolled()
             && self.recovery_codes_left() + self.scratch_codes_left() == 0
             && self.invitation.is_none()
             && self.attributes.is_empty()

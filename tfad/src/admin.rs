@@ -15,16 +15,19 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Instant;
 
-use tfad_api::registry::{Event, FaultKind, Who, shell};
+use tfad_api::admin::{FaultKind, Who, shell};
+use tfad_api::audit::{Event, EventKind};
 
 use self::devices::OpenEnrolment;
 use self::permit::{Permit, Proof};
 use crate::account::{Account, AccountId};
-use crate::caller::Caller;
-use crate::daemon::{Broken, Daemon, Running};
-use crate::login::is_plain_name;
+use crate::daemon::{Daemon, Running};
+use crate::host::Broken;
+use crate::host::caller::Caller;
+use crate::host::is_plain_name;
+use crate::host::users;
+use crate::random;
 use crate::registry::{self, Transaction};
-use crate::{random, users};
 
 /// One connection's state, which ends with it.
 pub struct Session<'a> {
@@ -103,7 +106,7 @@ impl<'a> Session<'a> {
             return Ok(Some((AccountId::virtual_named(&who.user), None)));
         }
         let keeps_uids = self.running().is_ok_and(|it| it.registry.keeps_uids());
-        let user = self.daemon.users.by_name(&who.user)?;
+        let user = self.daemon.host.users.by_name(&who.user)?;
         Ok(user.map(|user| (AccountId::Unix(user.name), keeps_uids.then_some(user.uid))))
     }
 
@@ -114,12 +117,12 @@ impl<'a> Session<'a> {
 
     /// An audit event about a change that this caller makes. It asks NSS, so make it outside a
     /// transaction.
-    pub fn event(&self, name: &str, id: Option<&AccountId>) -> Event {
+    pub fn event(&self, kind: EventKind, id: Option<&AccountId>) -> Event {
         Event {
-            event: name.into(),
+            kind,
             user: id.map(|id| id.name().into()),
             is_virtual: id.is_some_and(AccountId::is_virtual),
-            actor: Some(self.caller.describe(&*self.daemon.users)),
+            actor: Some(self.caller.describe(&*self.daemon.host.users)),
             ..Event::default()
         }
     }
@@ -135,20 +138,20 @@ impl<'a> Session<'a> {
             id,
             Event {
                 detail,
-                ..self.event("remove", Some(id))
+                ..self.event(EventKind::Remove, Some(id))
             },
         )?;
         Ok(true)
     }
 
-    /// Changes one account and logs it as `name`. `change` may add to the event.
+    /// Changes one account and logs it as `kind`. `change` may add to the event.
     pub fn change<T>(
         &self,
-        name: &str,
+        kind: EventKind,
         id: &AccountId,
         change: impl FnOnce(&mut Account, &mut Event, &Transaction) -> Reply<T>,
     ) -> Reply<T> {
-        let mut event = self.event(name, Some(id));
+        let mut event = self.event(kind, Some(id));
         let uid = self.uid_of(id)?;
         self.running()?.registry.update(id, |account, transaction| {
             if (self.permit.as_ref()).is_some_and(|it| !it.holds(account, transaction.now.wall)) {

@@ -8,7 +8,8 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use syslog::{Facility, Formatter3164, LogFormat, Severity};
-use tfad_api::registry::{Event, LoginCount, Verdict};
+use tfad_api::admin::LoginCount;
+use tfad_api::audit::{Event, EventKind, Reason, Verdict};
 
 use crate::clock::whole_second;
 use crate::locks::lock;
@@ -36,7 +37,7 @@ enum Job {
 pub struct Audit {
     pub host: String,
     queue: SyncSender<Job>,
-    logins: Mutex<BTreeMap<(String, Verdict, String), u64>>,
+    logins: Mutex<BTreeMap<(String, Verdict, Reason), u64>>,
 }
 
 impl Audit {
@@ -77,19 +78,23 @@ impl Audit {
     }
 
     pub fn emit(&self, event: &Event) {
-        let severity = match (event.verdict, event.reason.as_deref()) {
-            (_, Some("override")) => Severity::LOG_CRIT,
+        let severity = match (event.verdict, &event.reason) {
+            (_, Some(Reason::Override)) => Severity::LOG_CRIT,
             (Some(Verdict::Unavailable), _) => Severity::LOG_ERR,
             (Some(Verdict::Refuse), _) => Severity::LOG_WARNING,
             (Some(Verdict::Pass | Verdict::Exempt), _) => Severity::LOG_INFO,
             (None, _) => Severity::LOG_NOTICE,
         };
         self.send(severity, event.to_string());
-        if let Some(verdict) = event.verdict.filter(|_| event.event == "login") {
+        if let (EventKind::Login, Some(verdict), Some(reason)) =
+            (&event.kind, event.verdict, &event.reason)
+        {
             let mut logins = lock(&self.logins);
-            let [service, reason] =
-                [&event.service, &event.reason].map(|text| text.clone().unwrap_or_default());
-            let mut series = (service, verdict, reason);
+            let mut series = (
+                event.service.clone().unwrap_or_default(),
+                verdict,
+                reason.clone(),
+            );
             if logins.len() >= MOST_SERIES && !logins.contains_key(&series) {
                 series.0 = "other".into();
             }
@@ -178,7 +183,7 @@ mod tests {
     #[test]
     fn a_name_can_forge_neither_a_line_nor_a_field() {
         let event = Event {
-            event: "login".into(),
+            kind: EventKind::Login,
             user: Some("a\" rhost=\"192.0.2.1\"\n\x1b[2J".into()),
             ..Event::default()
         };

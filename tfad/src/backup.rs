@@ -9,7 +9,8 @@ use age::secrecy::SecretString;
 use age::{DecryptError, Decryptor, Encryptor, IdentityFile, pq, scrypt};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
-use tfad_api::registry::{MOST_WORK_FACTOR, Secret, WORK_FACTOR};
+use tfad_api::admin::{MOST_WORK_FACTOR, WORK_FACTOR};
+use tfad_api::secret::Secret;
 use zeroize::Zeroizing;
 
 use crate::account::Account;
@@ -180,7 +181,7 @@ impl<R: BufRead + Seek> Reader<R> {
         };
         let entry: Entry = serde_json::from_slice(&line).map_err(|_| Error::Damaged)?;
         let mut devices = entry.account.devices.iter();
-        if !devices.all(|device| (6..=8).contains(&device.digits)) {
+        if !devices.all(|device| (6..=8).contains(&device.info().digits)) {
             return Err(Error::Damaged);
         }
         Ok(Some(entry))

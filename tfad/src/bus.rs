@@ -16,17 +16,17 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use serde::Serialize;
-use tfad_api::registry::dictionary::Dictionary;
+use tfad_api::admin::dictionary::Dictionary;
 use tfad_api::wire::invalid;
-use tfad_api::{OBJECT_PATH, limits, login as login_api, registry as registry_api};
+use tfad_api::{OBJECT_PATH, admin as admin_api, limits, login as login_api};
 use zbus::Message;
 use zbus::message::{Flags, Type};
 use zbus::wire::DynamicType;
 
 use crate::admin::Session;
-use crate::caller::Caller;
 use crate::daemon::Daemon;
-use crate::quotas::{Holder, Seat};
+use crate::host::caller::Caller;
+use crate::host::quotas::{Holder, Slot};
 
 /// The longest that a connection may be silent, and that a login may take.
 const PATIENCE: Duration = Duration::from_secs(10 * 60);
@@ -60,17 +60,18 @@ trait Replies {
 }
 
 /// `None` when the caller's user holds too many connections already.
-fn seat<'a>(daemon: &'a Daemon, caller: &Caller) -> Option<Seat<'a>> {
+fn slot<'a>(daemon: &'a Daemon, caller: &Caller) -> Option<Slot<'a>> {
     let privileged = caller.is_admin()
         || daemon
-            .running()
+            .host
+            .setup()
             .is_ok_and(|it| it.is_known_to_trust(caller));
     let holder = if privileged {
         Holder::Privileged
     } else {
         Holder::User
     };
-    daemon.quotas.seat(holder(caller.uid))
+    daemon.host.quotas.slot(holder(caller.uid))
 }
 
 fn message_limit(caller: &Caller) -> usize {
@@ -84,7 +85,7 @@ fn message_limit(caller: &Caller) -> usize {
 /// Serves a caller until it hangs up, falls silent or breaks the protocol.
 fn serve(daemon: &Daemon, caller: &Caller, link: &mut impl Link) -> io::Result<()> {
     let mut session = Session::new(daemon, caller);
-    let mut invokers_seat = None;
+    let mut invokers_slot = None;
     loop {
         let call = link.receive(Instant::now() + PATIENCE)?;
         if standard::serve(link, &call)? {
@@ -95,7 +96,7 @@ fn serve(daemon: &Daemon, caller: &Caller, link: &mut impl Link) -> io::Result<(
         let of_login = is_call(&call, login_api::INTERFACE, method);
         match method {
             login_api::BEGIN if of_login => {
-                login::begin(daemon, caller, &mut invokers_seat, link, &call)
+                login::begin(daemon, caller, &mut invokers_slot, link, &call)
             }
             login_api::CONFIRM if of_login => login::confirm(daemon, caller, link, &call),
             login_api::GIVE_UP if of_login => login::give_up(daemon, caller, link, &call),
@@ -105,7 +106,7 @@ fn serve(daemon: &Daemon, caller: &Caller, link: &mut impl Link) -> io::Result<(
                 INVALID_ARGS,
                 "no login is under way on this connection",
             ),
-            _ if is_call(&call, registry_api::INTERFACE, method) => {
+            _ if is_call(&call, admin_api::INTERFACE, method) => {
                 serve_registry(&mut session, link, &call, method)
             }
             _ => standard::refuse(link, &call),

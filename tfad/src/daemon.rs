@@ -1,35 +1,27 @@
 //! What all connections share. The daemon exists even when its configuration does not load.
 
 mod survey;
-mod virtual_services;
 
-use std::collections::HashSet;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::path::PathBuf;
 use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, Mutex, mpsc};
-use std::time::Duration;
+use std::sync::{Arc, Mutex};
 
 use jiff::Timestamp;
-use tfad_api::paths;
-use tfad_api::registry::Event;
+use tfad_api::paths::OVERRIDE_DIR;
 use tfad_config::Config;
 
 use self::survey::Survey;
+use crate::actions::Actions;
 use crate::audit::Audit;
-use crate::caller::Caller;
 use crate::clock::{Clock, whole_second};
+use crate::host::users::Users;
+use crate::host::{Broken, Host, Setup};
 use crate::locks::lock;
-use crate::login::Tickets;
-use crate::outside::Outside;
-use crate::overrides::Overrides;
-use crate::quotas::Quotas;
 use crate::registry::Registry;
-use crate::users::{self, Users};
+use crate::verifier::LocalVerifier;
 
-const MOMENT: Duration = Duration::from_millis(500);
-
-pub struct Places {
+pub struct Paths {
     pub config: PathBuf,
     pub state_dir: PathBuf,
     pub run_dir: Option<PathBuf>,
@@ -37,35 +29,30 @@ pub struct Places {
     pub bus: Option<PathBuf>,
 }
 
-impl Places {
+impl Paths {
     pub fn override_dirs(&self) -> Vec<PathBuf> {
         let parents = std::iter::once(&self.state_dir).chain(&self.run_dir);
-        parents
-            .map(|parent| parent.join(paths::OVERRIDE_DIR))
-            .collect()
+        parents.map(|parent| parent.join(OVERRIDE_DIR)).collect()
     }
 }
 
-/// The world, as the daemon's logic sees it.
-pub struct Surroundings {
+/// What the daemon uses of the system, and what tests replace.
+pub struct Services {
     pub clock: Arc<dyn Clock>,
     pub users: Box<dyn Users>,
-    pub outside: Box<dyn Outside>,
+    pub actions: Arc<dyn Actions>,
     pub audit: Arc<Audit>,
 }
 
 pub struct Daemon {
-    pub places: Places,
+    pub paths: Paths,
     pub clock: Arc<dyn Clock>,
-    pub users: Box<dyn Users>,
-    pub outside: Box<dyn Outside>,
     pub audit: Arc<Audit>,
-    pub overrides: Overrides,
-    pub tickets: Tickets,
-    pub quotas: Quotas,
+    pub host: Host,
     pub started: Timestamp,
     pub on_socket: AtomicBool,
     pub on_bus: AtomicBool,
+    actions: Arc<dyn Actions>,
     loaded: Mutex<Loaded>,
 }
 
@@ -78,38 +65,37 @@ struct Loaded {
     fault: Option<Broken>,
 }
 
-/// A configuration and its registry. A login keeps the one that it began with.
+/// A configuration that has loaded, and its registry.
 pub struct Running {
-    pub config: Config,
+    pub config: Arc<Config>,
     pub registry: Arc<Registry>,
-    /// The uids of the `trusted_callers` that have called so far.
-    trusted_uids: Mutex<HashSet<u32>>,
-    /// Of the file's text. Absent: there was no file.
+    /// A hash of the file's text, or `None` if there was no file.
     fingerprint: Option<u64>,
     survey: Arc<Survey>,
 }
 
-#[derive(Clone, Debug, Default, thiserror::Error)]
-#[error("{cause}\n{advice}")]
-pub struct Broken {
-    cause: String,
-    advice: String,
-    /// The services that the file may make virtual ones.
-    virtual_services: Vec<String>,
-}
-
 impl Daemon {
-    pub fn new(places: Places, world: Surroundings) -> Self {
+    pub fn new(paths: Paths, services: Services) -> Self {
+        let Services {
+            clock,
+            users,
+            actions,
+            audit,
+        } = services;
+        let overrides = paths.override_dirs();
         Self {
-            overrides: Overrides::new(places.override_dirs(), &places.state_dir),
-            started: whole_second(world.clock.now().wall),
-            places,
-            clock: world.clock,
-            users: world.users,
-            outside: world.outside,
-            audit: world.audit,
-            tickets: Tickets::default(),
-            quotas: Quotas::default(),
+            host: Host::new(
+                &paths.state_dir,
+                overrides,
+                users,
+                clock.clone(),
+                audit.clone(),
+            ),
+            started: whole_second(clock.now().wall),
+            paths,
+            clock,
+            actions,
+            audit,
             on_socket: AtomicBool::new(false),
             on_bus: AtomicBool::new(false),
             loaded: Mutex::default(),
@@ -132,11 +118,11 @@ impl Daemon {
     }
 
     fn config_text(&self) -> Result<Option<String>, Broken> {
-        let path = &self.places.config;
+        let path = &self.paths.config;
         match tfad_config::read_text(path) {
             Ok(text) => Ok(Some(text)),
             Err(error) if error.is_absent() => Ok(None),
-            Err(error) => Err(Broken::new(&error, &self.places, "")),
+            Err(error) => Err(Broken::new(&error, path, "")),
         }
     }
 
@@ -144,24 +130,25 @@ impl Daemon {
         let Some(text) = self.config_text()? else {
             return Ok((Config::default(), None));
         };
-        let path = &self.places.config;
+        let path = &self.paths.config;
         match tfad_config::parse(&text, path) {
             Ok(config) => Ok((config, Some(fingerprint(&text)))),
-            Err(error) => Err(Broken::new(&error, &self.places, &text)),
+            Err(error) => Err(Broken::new(&error, path, &text)),
         }
     }
 
     /// Reads the configuration. If that fails, whatever was running stays.
     pub fn load(&self) -> Result<Arc<Running>, Broken> {
-        let (config, fingerprint) = self
-            .read_config()
-            .inspect_err(|broken| lock(&self.loaded).fault = Some(broken.clone()))?;
-        virtual_services::note(&self.places.state_dir, &config);
+        let (config, fingerprint) = self.read_config().inspect_err(|broken| {
+            lock(&self.loaded).fault = Some(broken.clone());
+            self.host.set_up(Err(broken.clone()));
+        })?;
+        let config = Arc::new(config);
         let mut loaded = lock(&self.loaded);
         let new = &config.store;
         let open = || {
             let (clock, audit) = (self.clock.clone(), self.audit.clone());
-            Arc::new(Registry::new(new, &self.places.state_dir, clock, audit))
+            Arc::new(Registry::new(new, &self.paths.state_dir, clock, audit))
         };
         let registry = match &loaded.running {
             _ if new.url.is_none() => loaded.own_registry.get_or_insert_with(open).clone(),
@@ -169,10 +156,15 @@ impl Daemon {
             _ => open(),
         };
         registry.set_throttle_policy(config.throttle);
+        let verifier = LocalVerifier {
+            config: config.clone(),
+            registry: registry.clone(),
+            actions: self.actions.clone(),
+        };
+        self.host.set_up(Ok(Setup::new(config.clone(), verifier)));
         let running = Arc::new(Running {
             config,
             registry,
-            trusted_uids: Mutex::default(),
             fingerprint,
             survey: Arc::default(),
         });
@@ -180,55 +172,10 @@ impl Daemon {
         Ok(running)
     }
 
-    /// Logs an event to syslog and, if there is a store to be had, there too.
-    pub fn record(&self, event: Event) {
-        let stored = self
-            .running()
-            .is_ok_and(|running| running.registry.record(event.clone()).is_ok());
-        if !stored {
-            self.emit(event);
+    pub fn look_up_trusted_callers(&self) {
+        if let Ok(setup) = self.host.setup() {
+            setup.look_up_trusted_callers(&*self.host.users);
         }
-    }
-
-    /// For the override, which must work while the store hangs: syslog gets the event at once,
-    /// and the store gets only a moment of the caller's time.
-    pub fn record_urgently(&self, event: Event) {
-        let event = self.audit.stamp(event, self.clock.now().wall);
-        self.audit.emit(&event);
-        let Ok(running) = self.running() else { return };
-        let (done, wait) = mpsc::sync_channel(1);
-        let _ = std::thread::Builder::new()
-            .spawn(move || done.send(running.registry.keep(event).is_ok()));
-        let _ = wait.recv_timeout(MOMENT);
-    }
-
-    /// Logs an event to syslog alone.
-    pub fn emit(&self, event: Event) {
-        self.audit
-            .emit(&self.audit.stamp(event, self.clock.now().wall));
-    }
-}
-
-impl Broken {
-    /// `text` is empty if the file could not be read.
-    fn new(error: &tfad_config::Error, places: &Places, text: &str) -> Self {
-        let advice = match error.is_denied() {
-            true => format!(
-                "{}\nThen run `tfactl reload`.",
-                tfad_config::how_to_let_read(&places.config)
-            ),
-            false => "Mend the file, then run `tfactl reload`.".into(),
-        };
-        Self {
-            cause: error.to_string(),
-            advice,
-            virtual_services: virtual_services::guess(&places.state_dir, text),
-        }
-    }
-
-    pub fn may_be_virtual(&self, service: &str) -> bool {
-        let mut names = self.virtual_services.iter();
-        names.any(|name| name.eq_ignore_ascii_case(service))
     }
 }
 
@@ -238,49 +185,9 @@ impl Running {
         self.fingerprint.is_none()
     }
 
-    /// The programs, files, groups and users that the configuration names in vain.
+    /// The programs, files, groups and users that the configuration names and that cannot be used.
     pub fn unmet_needs(&self) -> Vec<String> {
         self.survey.problems(&self.config)
-    }
-
-    /// The name that authenticator apps show.
-    pub fn issuer<'a>(&'a self, host: &'a str) -> &'a str {
-        self.config
-            .issuer
-            .as_ref()
-            .map_or(host, |issuer| issuer.get_ref())
-    }
-
-    /// Whether the caller may verify anyone.
-    pub fn trusts(&self, caller: &Caller, users: &dyn Users) -> Result<bool, users::Error> {
-        if self.is_known_to_trust(caller) {
-            return Ok(true);
-        }
-        for name in &self.config.trusted_callers {
-            if users
-                .by_name(name)?
-                .is_some_and(|user| user.uid == caller.uid)
-            {
-                lock(&self.trusted_uids).insert(caller.uid);
-                return Ok(true);
-            }
-        }
-        Ok(false)
-    }
-
-    /// Looks the `trusted_callers` up ahead of their first call. One that NSS does not know yet is
-    /// looked up again when it calls.
-    pub fn meet_trusted_callers(&self, users: &dyn Users) {
-        for name in &self.config.trusted_callers {
-            if let Ok(Some(user)) = users.by_name(name) {
-                lock(&self.trusted_uids).insert(user.uid);
-            }
-        }
-    }
-
-    /// Whether the caller is trusted, as far as is known without waiting for NSS.
-    pub fn is_known_to_trust(&self, caller: &Caller) -> bool {
-        caller.is_admin() || lock(&self.trusted_uids).contains(&caller.uid)
     }
 }
 

@@ -1,25 +1,23 @@
-//! The daemon of tfa. A call comes in through [`bus`], is served by [`login`] or [`admin`], and
-//! changes an [`account`] in the [`registry`], which seals it for the [`store`].
+//! The daemon of tfa. A call comes in through [`bus`]. A login is served by [`host`] and then by the
+//! [`verifier`], and anything else by [`admin`]. Both change an [`account`] in the [`registry`],
+//! which seals it for the [`store`].
 #![forbid(unsafe_code)]
 
 pub mod account;
+pub mod actions;
 pub mod admin;
 pub mod audit;
 pub mod backup;
 pub mod bus;
-pub mod caller;
 pub mod clock;
 pub mod daemon;
+mod files;
+pub mod host;
 mod locks;
-pub mod login;
-pub mod outside;
-pub mod overrides;
-pub mod quotas;
 pub mod random;
 pub mod registry;
 pub mod start;
 pub mod store;
 #[cfg(test)]
 mod testing;
-pub mod users;
-pub mod values;
+pub mod verifier;

@@ -15,7 +15,8 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
-use tfad_api::registry::{Event, Log, LogPage, StoreStatus};
+use tfad_api::admin::{Log, LogPage, StoreStatus};
+use tfad_api::audit::Event;
 use zeroize::Zeroizing;
 
 use self::key::{Key, KeyFiles};

@@ -16,17 +16,17 @@ use nix::sys::stat::{Mode, umask};
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
+use tfad_api::audit::{Event, EventKind};
 use tfad_api::client::Endpoints;
 use tfad_api::paths;
-use tfad_api::registry::Event;
 
+use crate::actions::RealActions;
 use crate::admin::daemon::reload_and_log;
 use crate::audit::{Audit, Destination};
 use crate::bus;
 use crate::clock::SystemClock;
-use crate::daemon::{Daemon, Places, Surroundings};
-use crate::outside::World;
-use crate::users::Nss;
+use crate::daemon::{Daemon, Paths, Services};
+use crate::host::users::Nss;
 
 const TICK: Duration = Duration::from_millis(500);
 /// How long the start waits for the store and for the bus, before it goes on without them.
@@ -74,8 +74,8 @@ fn run(flags: Flags) -> io::Result<()> {
 
     let daemon = Arc::new(new_daemon(flags)?);
     make_directories(&daemon);
-    let _lock = lock_state_dir(&daemon.places.state_dir)?;
-    daemon.overrides.use_up_old_claims();
+    let _lock = lock_state_dir(&daemon.paths.state_dir)?;
+    daemon.host.overrides.use_up_old_claims();
     load(&daemon);
     listen(&daemon, activated)?;
     daemon.audit.note(concat!(
@@ -86,18 +86,18 @@ fn run(flags: Flags) -> io::Result<()> {
     let _ = sd_notify::notify(&[NotifyState::Ready]);
 
     let watcher = daemon.clone();
-    std::thread::spawn(move || watcher.overrides.watch(&*watcher.users));
-    every_tick(&daemon, |daemon| daemon.tickets.expire(daemon));
+    std::thread::spawn(move || watcher.host.overrides.watch(&*watcher.host.users));
+    every_tick(&daemon, |daemon| daemon.host.tickets.expire(&daemon.host));
     if sd_notify::watchdog_enabled().is_some() {
         // It takes the locks that every login needs. A store that hangs is no reason to restart.
         every_tick(&daemon, |daemon| {
-            let _ = (daemon.running(), daemon.quotas.connections());
+            let _ = (daemon.running(), daemon.host.quotas.connections());
             let _ = sd_notify::notify(&[NotifyState::Watchdog]);
         });
     }
     for _ in signals.forever().take_while(|&signal| signal == SIGHUP) {
         let event = Event {
-            event: "reload".into(),
+            kind: EventKind::Reload,
             actor: Some("SIGHUP".into()),
             ..Event::default()
         };
@@ -125,7 +125,7 @@ fn new_daemon(flags: Flags) -> io::Result<Daemon> {
     // A daemon with a state of its own must not honour the host's override files.
     let is_the_hosts = flags.state_dir == Path::new(paths::STATE_DIR);
     let Endpoints { socket, bus } = Endpoints::new(flags.socket, flags.bus);
-    let places = Places {
+    let paths = Paths {
         config: flags.config,
         state_dir: flags.state_dir,
         run_dir: flags
@@ -140,22 +140,22 @@ fn new_daemon(flags: Flags) -> io::Result<Daemon> {
     } else {
         Destination::Syslog
     };
-    let world = Surroundings {
+    let services = Services {
         clock: Arc::new(SystemClock::default()),
         users: Box::new(Nss),
-        outside: Box::new(World),
+        actions: Arc::new(RealActions),
         audit: Arc::new(Audit::new(host, destination)),
     };
-    Ok(Daemon::new(places, world))
+    Ok(Daemon::new(paths, services))
 }
 
 /// A failure is only logged: on a read-only disk, the override must still work.
 fn make_directories(daemon: &Daemon) {
-    let places = &daemon.places;
-    let socket_dir = places.socket.as_deref().and_then(Path::parent);
-    let public = places.run_dir.as_deref().into_iter().chain(socket_dir);
+    let paths = &daemon.paths;
+    let socket_dir = paths.socket.as_deref().and_then(Path::parent);
+    let public = paths.run_dir.as_deref().into_iter().chain(socket_dir);
     let public = public.map(|path| (path.to_owned(), 0o755));
-    let private = places.override_dirs().into_iter().map(|path| (path, 0o700));
+    let private = paths.override_dirs().into_iter().map(|path| (path, 0o700));
     for (path, mode) in public.chain(private) {
         if path.as_os_str().is_empty() || path.exists() {
             continue;
@@ -195,9 +195,7 @@ fn load(daemon: &Arc<Daemon>) {
             ));
         }
         let _ = done.send(());
-        if let Ok(running) = daemon.running() {
-            running.meet_trusted_callers(&*daemon.users);
-        }
+        daemon.look_up_trusted_callers();
         // What fails now is tried again at the next start, or at the account's next change.
         let _ = crate::admin::holders::note_missing_uids(&daemon);
     });
@@ -205,7 +203,7 @@ fn load(daemon: &Arc<Daemon>) {
 }
 
 fn listen(daemon: &Arc<Daemon>, activated: Option<UnixListener>) -> io::Result<()> {
-    let Places { socket, bus, .. } = &daemon.places;
+    let Paths { socket, bus, .. } = &daemon.paths;
     let bind = |path: &Path| {
         let named =
             |cause| io::Error::other(format!("cannot listen on {}: {cause}", path.display()));

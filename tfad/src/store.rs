@@ -9,7 +9,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use jiff::Timestamp;
-use tfad_api::registry::{Event, Log, LogPage, StoreStatus, Who};
+use tfad_api::admin::{Log, LogPage, StoreStatus, Who};
+use tfad_api::audit::Event;
 
 use self::postgres::Postgres;
 pub use self::sqlite::Sqlite;

@@ -8,12 +8,12 @@ use proptest::test_runner::{Config, RngSeed};
 use tempfile::TempDir;
 use tfad_config::{Email, Exec, Smtp, Webhook};
 
+use crate::actions::Values;
+use crate::actions::{self, Actions, Output};
 use crate::audit::{Audit, Destination};
 use crate::clock::{Clock, Moment, Uptime};
-use crate::daemon::{Daemon, Places, Surroundings};
-use crate::outside::{self, Output, Outside};
-use crate::users::{self, User, Users};
-use crate::values::Values;
+use crate::daemon::{Daemon, Paths, Services};
+use crate::host::users::{self, User, Users};
 
 pub fn seeded(cases: u32) -> Config {
     Config {
@@ -45,7 +45,7 @@ impl Bench {
 
     /// Whether it loads.
     pub fn configure(&self, config: &str) -> bool {
-        std::fs::write(&self.daemon.places.config, config).unwrap();
+        std::fs::write(&self.daemon.paths.config, config).unwrap();
         self.daemon.load().is_ok()
     }
 
@@ -64,20 +64,20 @@ impl Bench {
 }
 
 fn daemon(directory: &TempDir, clock: &Arc<HandClock>) -> Daemon {
-    let places = Places {
+    let paths = Paths {
         config: directory.path().join("tfad.toml"),
         state_dir: directory.path().into(),
         run_dir: None,
         socket: None,
         bus: None,
     };
-    let world = Surroundings {
+    let services = Services {
         clock: clock.clone(),
         users: Box::new(Directory),
-        outside: Box::new(Judge),
+        actions: Arc::new(Judge),
         audit: Arc::new(Audit::new("host".into(), Destination::Nowhere)),
     };
-    Daemon::new(places, world)
+    Daemon::new(paths, services)
 }
 
 /// It starts at the epoch, where the vectors of RFC 4226 are also TOTP codes.
@@ -148,19 +148,19 @@ fn is_right(values: &Values<'_>) -> bool {
         .is_none_or(|response| response.expose() == OUTSIDE_ANSWER)
 }
 
-impl Outside for Judge {
-    fn email(&self, _: &Smtp, _: &Email, _: &Values<'_>) -> Result<(), outside::Error> {
+impl Actions for Judge {
+    fn email(&self, _: &Smtp, _: &Email, _: &Values<'_>) -> Result<(), actions::Error> {
         Ok(())
     }
 
-    fn webhook(&self, webhook: &Webhook, values: &Values<'_>) -> Result<bool, outside::Error> {
+    fn webhook(&self, webhook: &Webhook, values: &Values<'_>) -> Result<bool, actions::Error> {
         Ok(webhook.expect.is_none() || is_right(values))
     }
 
     /// In Prepare it claims `verified`, which must count for nothing.
-    fn exec(&self, exec: &Exec, values: &Values<'_>) -> Result<Output, outside::Error> {
+    fn exec(&self, exec: &Exec, values: &Values<'_>) -> Result<Output, actions::Error> {
         match exec.command[0].prefix() {
-            "/fail" => Err(outside::Error("it crashed".into())),
+            "/fail" => Err(actions::Error("it crashed".into())),
             program => Ok(Output {
                 message: (program == "/ask").then(|| "?".into()),
                 verified: is_right(values),

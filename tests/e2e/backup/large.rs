@@ -6,9 +6,9 @@ use std::{fs, thread};
 
 use serde_json::{Value, json};
 use tfa_tests::{PATIENCE, Postgres, Rig};
+use tfad_api::admin::{List, Log, SetAttributes, Status, Who};
 use tfad_api::client::{Client, Endpoints};
 use tfad_api::limits;
-use tfad_api::registry::{List, Log, SetAttributes, Status, Who};
 
 use super::{Keys, tool};
 
@@ -100,7 +100,11 @@ fn a_log_of_large_events_comes_in_pages_that_fit() {
         let (mut query, mut count, mut more) = (Log::default(), 0, true);
         while more {
             let page = rig.call(&query);
-            count += page.events.iter().filter(|it| it.event == "large").count();
+            count += page
+                .events
+                .iter()
+                .filter(|it| it.kind.as_str() == "large")
+                .count();
             (query.after, more) = (Some(page.next), page.more);
         }
         assert_eq!(count, 1000);
@@ -142,7 +146,7 @@ fn an_oversized_reply_fails_the_call_at_once_and_an_oversized_signal_does_not() 
         Client::connect(&Endpoints::new(Some(rig.path("peer")), None), PATIENCE).unwrap();
     assert!(
         client
-            .registry(&Status {})
+            .admin(&Status {})
             .unwrap_err()
             .to_string()
             .contains(&says)

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use nix::sys::signal::Signal;
 use tfa_tests::{Device, PATIENCE, Rig, Status, wait_until};
+use tfad_api::admin::{Enroll, FinishEnroll, Show, Who};
 use tfad_api::client::{Client, Error};
-use tfad_api::registry::{Enroll, FinishEnroll, Show, Who};
 
 use super::{on_each_route, passes, request};
 
@@ -83,14 +83,14 @@ fn who(user: &str) -> Who {
 /// Enrols an account and uses up its codes, until the daemon dies.
 fn live(rig: &Rig, user: &str, kept: &mut Promises, replies: &AtomicUsize) -> Result<(), Error> {
     let mut client = Client::connect(&rig.endpoints(), PATIENCE)?;
-    let enrolment = client.registry(&Enroll {
+    let enrolment = client.admin(&Enroll {
         who: who(user),
         name: None,
         template: None,
     })?;
     let codes = Device::from_uri(enrolment.uri.expose()).codes_from(tfa_tests::unix_time(), 2);
     let code = Some(codes[0].as_str().into());
-    let recovery_codes = client.registry(&FinishEnroll { code })?.recovery_codes;
+    let recovery_codes = client.admin(&FinishEnroll { code })?.recovery_codes;
     kept.devices.push(user.into());
     kept.spent.push((user.into(), codes[0].clone()));
     let recovery_codes = recovery_codes.iter().take(3).map(|code| code.expose());

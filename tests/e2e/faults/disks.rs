@@ -4,7 +4,7 @@ use std::process::Command;
 
 use tfa_tests::{Host, PATIENCE, Status, run, wait_until};
 use tfad_api::client::{Client, Endpoints};
-use tfad_api::login::Request;
+use tfad_api::login::Claims;
 use tfad_api::{limits, paths};
 
 use super::{SECRET, passes, request};
@@ -65,7 +65,7 @@ fn logins_go_on_when_full(disk: &str) {
     start_hog(&host);
 
     let long = "\x01".repeat(limits::NAME);
-    let wordy = Request {
+    let wordy = Claims {
         ruser: long.clone(),
         rhost: long.clone(),
         tty: long.clone(),

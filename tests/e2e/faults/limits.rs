@@ -5,10 +5,10 @@ use std::process::Command;
 
 use nix::sys::resource::{Resource, setrlimit};
 use tfa_tests::{Rig, Run, Status, run};
+use tfad_api::admin::{self, Log};
 use tfad_api::client::Error;
 use tfad_api::limits;
-use tfad_api::login::Request;
-use tfad_api::registry::{self, Log};
+use tfad_api::login::Claims;
 
 use super::{passes, peak_megabytes, request};
 
@@ -69,7 +69,7 @@ fn a_name_may_have_255_bytes() {
 fn roots_message_may_have_8_megabytes() {
     let rig = capped_rig("");
     let phone = rig.enroll("alice");
-    let of_size = |size: usize| Request {
+    let of_size = |size: usize| Claims {
         ssh_auth_info: "x".repeat(size),
         ..request("alice", "test")
     };
@@ -162,7 +162,7 @@ fn ever_new_service_names_do_not_grow_the_counters() {
             .begin(&request("alice", &format!("s{number}")))
             .unwrap();
     }
-    assert_eq!(rig.call(&registry::Status {}).logins.len(), 512 + 1);
+    assert_eq!(rig.call(&admin::Status {}).logins.len(), 512 + 1);
     assert_eq!(rig.call(&Log::default()).events.len(), 600);
     assert!(peak_megabytes(&rig) < 50);
 }

@@ -8,8 +8,8 @@ use std::time::Instant;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tfa_tests::{Device, Login, PATIENCE, Rig, Status, wait_until};
+use tfad_api::admin::{self, Log};
 use tfad_api::client::Connection;
-use tfad_api::registry::{self, Log};
 use tfad_api::{BUS_NAME, OBJECT_PATH, limits, login};
 use zbus::Message;
 
@@ -75,7 +75,7 @@ fn users_who_hold_every_connection_they_can_get_do_not_keep_root_out() {
         let _ = stream.write_all([b"".as_slice(), b"\0AUTH", &half_a_call][number % 3]);
         stream
     };
-    let connections = || rig.call(&registry::Status {}).connections;
+    let connections = || rig.call(&admin::Status {}).connections;
     expect_no_harm(&rig, |log_in| {
         let mut held: Vec<_> = as_uid(70_000, || (0..200).map(hold).collect());
         // Two are root's: the open prompt, and the one that asks.
@@ -169,7 +169,7 @@ fn a_user_who_calls_without_pause_neither_keeps_root_out_nor_floods_the_log() {
             };
             for _ in (0..2000).take_while(|_| !done.load(SeqCst)) {
                 client.begin(&request("alice", "test")).unwrap();
-                client.registry(&own_log).unwrap();
+                client.admin(&own_log).unwrap();
             }
         };
         expect_no_harm(&rig, |log_in| {

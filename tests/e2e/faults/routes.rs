@@ -3,8 +3,8 @@
 use std::fs;
 
 use tfa_tests::{Attempt, Host, Rig, Status, product, run, wait_until};
-use tfad_api::login::{Next, Request};
-use tfad_api::registry;
+use tfad_api::admin;
+use tfad_api::login::{Claims, Next};
 
 fn over_the_bus(rig: &Rig) -> Attempt {
     let (module, bus) = (product::module(), rig.bus_socket());
@@ -18,7 +18,7 @@ fn over_the_bus(rig: &Rig) -> Attempt {
 
 fn expect_on_bus(rig: &Rig, is_on_bus: bool) {
     wait_until("the daemon has noticed", || {
-        rig.call(&registry::Status {}).on_bus == is_on_bus
+        rig.call(&admin::Status {}).on_bus == is_on_bus
     });
 }
 
@@ -121,9 +121,9 @@ fn the_standard_calls_and_errors_are_those_of_the_specification() {
     let mut client = rig.client();
     let user = "alice".into();
     client
-        .begin(&Request {
+        .begin(&Claims {
             user,
-            ..Request::default()
+            ..Claims::default()
         })
         .unwrap();
     client

@@ -1,7 +1,7 @@
 //! `remember`: where an exemption holds, and what ends it.
 
 use tfa_tests::{Attempt, Device, Login, PASSWORD, Rig, Status};
-use tfad_api::login::{Next, Request};
+use tfad_api::login::{Claims, Next};
 
 use super::{is_exempt, reconfigure};
 use crate::registration::PASSWORD_LAST;
@@ -78,12 +78,12 @@ fn nothing_is_remembered_without_a_right_code_and_password() {
 fn without_an_address_it_holds_in_one_session_on_one_terminal_and_without_those_nowhere() {
     let (rig, phone) = setup();
     let mut module = rig.client();
-    let at = |session: &str, tty: &str| Request {
+    let at = |session: &str, tty: &str| Claims {
         user: "alice".into(),
         service: "sudo".into(),
         session: session.into(),
         tty: tty.into(),
-        ..Request::default()
+        ..Claims::default()
     };
     module.begin(&at("1@1", "pts/7")).unwrap();
     let Next::Pass { ticket, .. } = module.answer(phone.code().as_bytes()).unwrap().next else {
@@ -91,7 +91,7 @@ fn without_an_address_it_holds_in_one_session_on_one_terminal_and_without_those_
     };
     let ticket = ticket.unwrap();
     module
-        .confirm(&Request {
+        .confirm(&Claims {
             ticket,
             ..at("", "")
         })

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 use tfa_tests::{Rig, Status, unix_time};
-use tfad_api::registry::Import;
+use tfad_api::admin::Import;
 
 use super::{CODES, HEX, import};
 

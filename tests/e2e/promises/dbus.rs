@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 use tfa_tests::{Device, Rig, run, unix_time};
+use tfad_api::admin::dictionary;
 use tfad_api::client::{self, Client};
 use tfad_api::login::Fields;
-use tfad_api::registry::dictionary;
 
 use super::{Facts, OFFICE, promised};
 

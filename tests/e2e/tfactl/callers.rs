@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
 use tfa_tests::{CODE_PROMPT, Device, Host, Rig, Status};
+use tfad_api::admin::{self, FaultKind, dictionary};
 use tfad_api::client::{Client, Error};
-use tfad_api::registry::{self, FaultKind, dictionary};
 
 /// A connection that `user` made.
 pub fn connect_as(rig: &Rig, user: &str) -> Client {
@@ -25,7 +25,7 @@ fn registry_methods(rig: &Rig) -> BTreeSet<String> {
         .client()
         .call("org.freedesktop.DBus.Introspectable", "Introspect", &());
     let xml: String = reply.unwrap().body().deserialize().unwrap();
-    let interface = xml.split(registry::INTERFACE).nth(1).unwrap();
+    let interface = xml.split(admin::INTERFACE).nth(1).unwrap();
     let methods = interface
         .split("</interface>")
         .next()
@@ -48,7 +48,7 @@ fn call(client: &mut Client, method: &str, user: &str) -> Result<(), Error> {
     });
     loop {
         let encoded = dictionary::encode(&arguments).unwrap();
-        let reply = client.call(registry::INTERFACE, method, &encoded).map(drop);
+        let reply = client.call(admin::INTERFACE, method, &encoded).map(drop);
         let refusal = reply.as_ref().err().map_or(String::new(), Error::to_string);
         let Some((_, name)) = refusal.split_once("unknown field ") else {
             return reply;
@@ -119,7 +119,7 @@ fn a_proof_opens_only_the_own_devices_and_only_on_its_connection() {
     rig.enroll("bob");
     let mut alice = connect_as(&rig, "alice");
     alice
-        .registry(&registry::Prove {
+        .admin(&admin::Prove {
             code: code.as_str().into(),
         })
         .unwrap();
@@ -180,18 +180,18 @@ fn with_self_service_the_first_device_is_free_and_later_changes_ask_for_a_code()
 #[ignore = "needs root"]
 fn self_service_gets_round_neither_an_invitation_nor_recovery_codes_nor_a_removal() {
     let rig = Rig::with_config("self_service = true");
-    let enroll = registry::Enroll {
+    let enroll = admin::Enroll {
         who: Rig::who("alice"),
         name: None,
         template: None,
     };
     let mut alice = connect_as(&rig, "alice");
-    alice.registry(&enroll).unwrap();
+    alice.admin(&enroll).unwrap();
 
     rig.tfactl(&["invite", "alice"]).ok();
     assert!(
         connect_as(&rig, "alice")
-            .registry(&enroll)
+            .admin(&enroll)
             .unwrap_err()
             .is(FaultKind::Denied)
     );
@@ -199,11 +199,11 @@ fn self_service_gets_round_neither_an_invitation_nor_recovery_codes_nor_a_remova
     rig.tfactl(&["remove", "alice", "--device", "phone"]).ok();
     assert!(
         connect_as(&rig, "alice")
-            .registry(&enroll)
+            .admin(&enroll)
             .unwrap_err()
             .is(FaultKind::CodeNeeded)
     );
 
-    let finished = alice.registry(&registry::FinishEnroll { code: None });
+    let finished = alice.admin(&admin::FinishEnroll { code: None });
     assert!(finished.unwrap_err().is(FaultKind::Denied));
 }

@@ -5,7 +5,7 @@ use std::process::Stdio;
 use nix::sys::signal::Signal;
 use tfa_tests::qr::{self, Theme};
 use tfa_tests::{CODE_PROMPT, Device, Process, Rig, Status, Terminal, run, wait_until};
-use tfad_api::registry::{Enroll, FaultKind, FinishEnroll};
+use tfad_api::admin::{Enroll, FaultKind, FinishEnroll};
 
 use super::{command, long_codes, tfactl};
 
@@ -142,13 +142,13 @@ fn an_open_enrolment_belongs_to_its_connection_and_ends_with_it() {
     for rig in [Rig::new(), Rig::builder().bus_only().start()] {
         let finish_elsewhere = || {
             rig.client()
-                .registry(&FinishEnroll { code: None })
+                .admin(&FinishEnroll { code: None })
                 .unwrap_err()
         };
         let mut first = rig.client();
         let who = Rig::who("alice");
         first
-            .registry(&Enroll {
+            .admin(&Enroll {
                 who,
                 name: None,
                 template: None,

@@ -1,8 +1,8 @@
 //! An enrolment or a proof counts only while what allowed it still stands.
 
 use tfa_tests::{Rig, Status};
+use tfad_api::admin::{Enroll, FaultKind, FinishEnroll, Forget, Prove};
 use tfad_api::client::Client;
-use tfad_api::registry::{Enroll, FaultKind, FinishEnroll, Forget, Prove};
 
 use super::callers::connect_as;
 use super::tfactl;
@@ -20,7 +20,7 @@ fn enroll() -> Enroll {
 
 fn proven_by(rig: &Rig, code: &str) -> Client {
     let mut alice = connect_as(rig, "alice");
-    alice.registry(&Prove { code: code.into() }).unwrap();
+    alice.admin(&Prove { code: code.into() }).unwrap();
     alice
 }
 
@@ -31,12 +31,12 @@ fn an_enrolment_that_was_opened_before_an_invitation_or_a_removal_does_not_compl
         let rig = Rig::with_config(SELF_SERVICE);
         let mut callers = [connect_as(&rig, "alice"), rig.client()];
         for caller in &mut callers {
-            caller.registry(&enroll()).unwrap();
+            caller.admin(&enroll()).unwrap();
         }
         tfactl(&rig, line).ok();
         for caller in &mut callers {
             assert!(
-                caller.registry(&FINISH).unwrap_err().is(FaultKind::Denied),
+                caller.admin(&FINISH).unwrap_err().is(FaultKind::Denied),
                 "{line}"
             );
         }
@@ -51,9 +51,9 @@ fn root_may_remove_an_old_device_while_enrolling_its_successor() {
     let rig = Rig::new();
     rig.enroll("alice");
     let mut root = rig.client();
-    root.registry(&enroll()).unwrap();
+    root.admin(&enroll()).unwrap();
     tfactl(&rig, "remove alice --device phone").ok();
-    root.registry(&FINISH).unwrap();
+    root.admin(&FINISH).unwrap();
 }
 
 #[test]
@@ -76,15 +76,15 @@ fn a_proof_ends_with_the_factor_that_it_proved_and_with_no_other() {
             phone.code()
         };
         let mut alice = proven_by(&rig, &code);
-        alice.registry(&enroll()).unwrap();
+        alice.admin(&enroll()).unwrap();
         tfactl(&rig, line).ok();
         if ends {
             assert!(
-                alice.registry(&FINISH).unwrap_err().is(FaultKind::Denied),
+                alice.admin(&FINISH).unwrap_err().is(FaultKind::Denied),
                 "{line}"
             );
         }
-        let forgotten = alice.registry(&Forget {
+        let forgotten = alice.admin(&Forget {
             who: Rig::who("alice"),
         });
         assert_eq!(
@@ -101,7 +101,7 @@ fn an_expired_invitation_is_shown_and_closes_self_service_until_an_admin_acts() 
     let rig = Rig::builder().config(SELF_SERVICE).fake_clock().start();
     tfactl(&rig, "invite alice --expires 1h").ok();
     rig.set_clock(2 * 3600);
-    let refusal = connect_as(&rig, "alice").registry(&enroll()).unwrap_err();
+    let refusal = connect_as(&rig, "alice").admin(&enroll()).unwrap_err();
     assert!(refusal.is(FaultKind::Denied) && refusal.to_string().contains("expired"));
     tfactl(&rig, "list alice")
         .ok()
@@ -112,7 +112,7 @@ fn an_expired_invitation_is_shown_and_closes_self_service_until_an_admin_acts() 
     tfactl(&rig, "remove alice --all").ok();
     rig.set_clock(0);
     let mut alice = connect_as(&rig, "alice");
-    let phone = tfa_tests::Device::from_uri(alice.registry(&enroll()).unwrap().uri.expose());
-    alice.registry(&FINISH).unwrap();
+    let phone = tfa_tests::Device::from_uri(alice.admin(&enroll()).unwrap().uri.expose());
+    alice.admin(&FINISH).unwrap();
     assert_eq!(rig.login("alice", &phone.code()), Status::Success);
 }

@@ -11,9 +11,9 @@ use std::time::{Duration, Instant};
 use tfactl::import::{self, Format, Options};
 use tfactl::pam::{marks, syntax};
 use tfactl::sshd::settings::Settings;
+use tfad_api::admin::dictionary;
 use tfad_api::arguments::Argument;
-use tfad_api::login::{Fields, Request, Step, WireStep};
-use tfad_api::registry::dictionary;
+use tfad_api::login::{Claims, Fields, Step, WireStep};
 use tfad_api::wire::{Received, Wire};
 
 pub type Target = fn(&[u8]);
@@ -65,7 +65,7 @@ fn dbus(bytes: &[u8]) {
         assert!(message.data().len() <= LIMIT);
         let body = message.body();
         let _ = message.header();
-        let _ = body.deserialize::<Fields>().map(Request::from_fields);
+        let _ = body.deserialize::<Fields>().map(Claims::from_fields);
         let _ = body.deserialize::<WireStep>().map(Step::try_from);
         let _ = body
             .deserialize()

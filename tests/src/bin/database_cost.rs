@@ -42,7 +42,7 @@ fn main() {
     let before = processor_millis(&database);
     for name in 1..=CONNECTIONS {
         host.write_config(&config(name));
-        host.call(&tfad_api::registry::Reload {});
+        host.call(&tfad_api::admin::Reload {});
     }
     let each = (processor_millis(&database) - before) / CONNECTIONS as f64;
     println!("A connection with TLS and SCRAM, and its first write: {each:.1} ms");

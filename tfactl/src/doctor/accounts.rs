@@ -10,7 +10,7 @@ use std::process::{Command, Stdio};
 
 use nix::errno::Errno;
 use nix::unistd::{Gid, Group, Uid, User, getgrouplist};
-use tfad_api::registry::Listed;
+use tfad_api::admin::Listed;
 use zeroize::Zeroizing;
 
 use super::Finding;

@@ -2,7 +2,7 @@
 
 use std::process::{Command, Stdio};
 
-use tfad_api::registry::DaemonStatus;
+use tfad_api::admin::DaemonStatus;
 use tfad_config::REFUSES_LOGINS;
 
 use super::Finding;

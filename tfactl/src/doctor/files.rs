@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 
 use jiff::Timestamp;
 use nix::unistd::User;
+use tfad_api::admin::DaemonStatus;
 use tfad_api::override_file::{self, Terms};
 use tfad_api::paths;
-use tfad_api::registry::DaemonStatus;
 
 use super::Finding;
 use super::permissions::{check_no_link, check_only_root_writes, check_private};

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use tfad_api::registry::{Explain, Explanation, Outcome};
+use tfad_api::admin::{Explain, Explanation, Outcome};
+use tfad_api::audit::Reason;
 
 use super::Finding;
 use super::accounts::Account;
@@ -44,7 +45,7 @@ impl Fate {
             Outcome::Register => Self::Registers,
             Outcome::Invited => Self::Invited,
             Outcome::Exempt => Self::Exempt,
-            Outcome::Refuse if explanation.reason.as_deref() == Some("no-device") => {
+            Outcome::Refuse if explanation.reason == Some(Reason::NoDevice) => {
                 Self::NoDevice(cause.into())
             }
             Outcome::Refuse => Self::Refused(cause.into()),

@@ -3,7 +3,7 @@
 mod layout;
 
 use csv::{ReaderBuilder, StringRecord};
-use tfad_api::registry::{DeviceKind, Seed};
+use tfad_api::admin::{DeviceKind, Seed};
 
 use self::layout::{Column, Layout};
 use super::{Entry, Options, SecretEncoding, field};

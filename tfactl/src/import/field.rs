@@ -6,8 +6,9 @@ use std::str::FromStr;
 
 use clap::ValueEnum;
 use data_encoding::{BASE32_NOPAD, HEXLOWER, HEXLOWER_PERMISSIVE};
+use tfad_api::admin::{Algorithm, DeviceKind};
 use tfad_api::limits;
-use tfad_api::registry::{Algorithm, DeviceKind, Secret};
+use tfad_api::secret::Secret;
 use zeroize::Zeroizing;
 
 pub type Bytes = Zeroizing<Vec<u8>>;

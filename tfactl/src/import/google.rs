@@ -1,7 +1,8 @@
 //! The file of pam_google_authenticator: a secret, then options and scratch codes.
 
+use tfad_api::admin::{DeviceKind, Seed};
 use tfad_api::limits::{IMPORT_DRIFT, SCRATCH_CODES};
-use tfad_api::registry::{DeviceKind, Secret, Seed};
+use tfad_api::secret::Secret;
 use zeroize::Zeroizing;
 
 use super::{Entry, Options, SecretEncoding, field, text};

@@ -1,7 +1,7 @@
 //! The users file of pam_oath: `TYPE USER PIN HEXSECRET [COUNTER [LAST_OTP [TIMESTAMP]]]`.
 
 use jiff::civil::DateTime;
-use tfad_api::registry::{DeviceKind, Seed};
+use tfad_api::admin::{DeviceKind, Seed};
 
 use super::{Entry, Options, SecretEncoding, field, text};
 

@@ -9,8 +9,9 @@ use jiff::Timestamp;
 use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
 use roxmltree::Node;
+use tfad_api::admin::{DeviceKind, Seed};
 use tfad_api::limits::IMPORT_DRIFT;
-use tfad_api::registry::{DeviceKind, Secret, Seed};
+use tfad_api::secret::Secret;
 
 pub use self::cipher::NumberEncoding;
 use self::cipher::Plaintexts;

@@ -3,7 +3,7 @@
 use std::io::{self, Read};
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
-use tfad_api::registry::Secret;
+use tfad_api::secret::Secret;
 use zeroize::Zeroizing;
 
 /// How much of a file without a byte-order mark is searched for the zero bytes of UTF-16.

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use percent_encoding::percent_decode_str;
-use tfad_api::registry::{DeviceKind, Seed};
+use tfad_api::admin::{DeviceKind, Seed};
 use zeroize::Zeroizing;
 
 use super::{Entry, Options, SecretEncoding, field, text};

@@ -1,6 +1,6 @@
 //! What would follow from a plan: doctor's questions, asked about the host as it will be.
 
-use tfad_api::registry::Status;
+use tfad_api::admin::Status;
 
 use super::change;
 use super::plan::Plan;

@@ -8,8 +8,9 @@ use std::time::Duration;
 
 use jiff::SignedDuration;
 use nix::unistd::gethostname;
+use tfad_api::admin::Log;
+use tfad_api::audit::{Event, EventKind, Reason, Verdict};
 use tfad_api::client::{Client, Endpoints};
-use tfad_api::registry::{Event, Log, Verdict};
 
 use crate::error::{Error, Result};
 use crate::pam::{marks, syntax};
@@ -66,7 +67,7 @@ impl Witness {
     pub fn logins(&mut self) -> Result<Vec<(String, String)>> {
         let mut logins = Vec::new();
         for event in self.new_events()? {
-            if event.event == "session" {
+            if event.kind == EventKind::Session {
                 let passes = self.passes.iter().filter(|pass| led_to(pass, &event));
                 logins
                     .extend(passes.filter_map(|pass| pass.service.clone().zip(pass.user.clone())));
@@ -83,7 +84,7 @@ impl Witness {
         let host = gethostname().map_err(Error::failure)?;
         let (mut query, mut events) = (self.query.clone(), Vec::new());
         loop {
-            let page = client.registry(&query)?;
+            let page = client.admin(&query)?;
             events.extend(page.events.into_iter().filter(|event| *event.host == *host));
             query.after = Some(page.next);
             if !page.more {
@@ -96,9 +97,9 @@ impl Witness {
 
 /// An exemption or an override does not.
 fn shows_that_codes_work(event: &Event) -> bool {
-    event.event == "login"
+    event.kind == EventKind::Login
         && event.verdict == Some(Verdict::Pass)
-        && event.reason.as_deref() != Some("override")
+        && event.reason != Some(Reason::Override)
 }
 
 /// Whether `pass` and `session` belong to one login.

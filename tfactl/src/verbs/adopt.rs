@@ -1,4 +1,4 @@
-use tfad_api::registry::{Adopt, Who};
+use tfad_api::admin::{Adopt, Who};
 
 use crate::context::Context;
 use crate::error::{Answer, Result};

@@ -1,4 +1,4 @@
-use tfad_api::registry::Assign;
+use tfad_api::admin::Assign;
 
 use crate::account::{NamedAccount, as_arguments};
 use crate::context::Context;

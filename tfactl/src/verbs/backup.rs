@@ -3,7 +3,7 @@ use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
 use data_encoding::BASE64;
-use tfad_api::registry::{Backup, ReadBackup};
+use tfad_api::admin::{Backup, ReadBackup};
 
 use crate::context::Context;
 use crate::error::{Answer, Error, Kind, Result};

@@ -1,4 +1,4 @@
-use tfad_api::registry::{Delete, Deleted};
+use tfad_api::admin::{Delete, Deleted};
 
 use crate::account::NamedAccount;
 use crate::context::Context;

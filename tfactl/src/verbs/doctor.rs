@@ -1,7 +1,7 @@
 use std::path::PathBuf;
 
 use serde_json::json;
-use tfad_api::registry::{DaemonStatus, Status};
+use tfad_api::admin::{DaemonStatus, Status};
 
 use crate::context::Context;
 use crate::doctor::files::Layout;

@@ -1,4 +1,4 @@
-use tfad_api::registry::SetEnabled;
+use tfad_api::admin::SetEnabled;
 
 use crate::account::AccountDevice;
 use crate::context::Context;

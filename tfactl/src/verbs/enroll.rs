@@ -1,8 +1,8 @@
 use std::path::PathBuf;
 
 use serde_json::json;
+use tfad_api::admin::{Enroll, Enrolled, Enrolment, FinishEnroll, Who};
 use tfad_api::login::DEFAULT_PROMPT;
-use tfad_api::registry::{Enroll, Enrolled, Enrolment, FinishEnroll, Who};
 
 use super::recovery;
 use crate::account::{Account, as_arguments, shell_word};

@@ -1,4 +1,4 @@
-use tfad_api::registry::{Explain, Explanation};
+use tfad_api::admin::{Explain, Explanation};
 
 use crate::context::Context;
 use crate::error::{Answer, Result};

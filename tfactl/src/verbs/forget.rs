@@ -1,4 +1,4 @@
-use tfad_api::registry::Forget;
+use tfad_api::admin::Forget;
 
 use crate::account::Account;
 use crate::context::Context;

@@ -12,8 +12,8 @@ use clap::value_parser;
 use encoding_rs::Encoding;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use nix::unistd::geteuid;
+use tfad_api::admin::{Algorithm, DeviceKind, Import};
 use tfad_api::limits;
-use tfad_api::registry::{Algorithm, DeviceKind, Import};
 
 use self::plan::Plan;
 use crate::context::Context;

@@ -1,5 +1,5 @@
 use serde_json::json;
-use tfad_api::registry::Init;
+use tfad_api::admin::Init;
 
 use crate::context::Context;
 use crate::error::{Answer, Result};

@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use tfad_api::registry::Invite;
+use tfad_api::admin::Invite;
 
 use crate::account::NamedAccount;
 use crate::context::Context;

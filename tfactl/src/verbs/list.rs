@@ -1,7 +1,7 @@
 use std::iter::once;
 
 use jiff::Timestamp;
-use tfad_api::registry::{AccountInfo, DeviceInfo, DeviceKind, Show};
+use tfad_api::admin::{AccountInfo, DeviceInfo, DeviceKind, Show};
 
 use crate::account::{Account, as_arguments, each_page};
 use crate::context::Context;

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use nix::unistd::{geteuid, gethostname};
-use tfad_api::registry::{Event, Log};
+use tfad_api::admin::Log;
+use tfad_api::audit::Event;
 
 use crate::account::Account;
 use crate::context::Context;

@@ -2,7 +2,7 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 use serde_json::json;
-use tfad_api::registry::{DaemonStatus, Status};
+use tfad_api::admin::{DaemonStatus, Status};
 
 use crate::context::Context;
 use crate::error::{Answer, Result};
@@ -71,7 +71,7 @@ fn measure(status: &DaemonStatus) -> Vec<Metric> {
         labels: BTreeMap::from([
             ("service", logins.service.clone()),
             ("verdict", logins.verdict.as_str().into()),
-            ("reason", logins.reason.clone()),
+            ("reason", logins.reason.as_str().into()),
         ]),
         value: logins.count.into(),
     });

@@ -1,4 +1,4 @@
-use tfad_api::registry::Migrate;
+use tfad_api::admin::Migrate;
 
 use crate::context::Context;
 use crate::error::{Answer, Result};

@@ -1,4 +1,5 @@
-use tfad_api::registry::{ReplaceRecoveryCodes, Secret};
+use tfad_api::admin::ReplaceRecoveryCodes;
+use tfad_api::secret::Secret;
 
 use crate::account::Account;
 use crate::context::Context;

@@ -1,5 +1,5 @@
 use serde_json::json;
-use tfad_api::registry::Show;
+use tfad_api::admin::Show;
 
 use crate::account::Account;
 use crate::context::Context;

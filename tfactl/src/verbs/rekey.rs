@@ -1,4 +1,4 @@
-use tfad_api::registry::Rekey;
+use tfad_api::admin::Rekey;
 
 use crate::context::Context;
 use crate::error::{Answer, Result};

@@ -1,5 +1,5 @@
 use serde_json::json;
-use tfad_api::registry::{Reload, Status};
+use tfad_api::admin::{Reload, Status};
 
 use super::status::problems;
 use crate::context::Context;

@@ -1,4 +1,4 @@
-use tfad_api::registry::Remove;
+use tfad_api::admin::Remove;
 
 use crate::account::{Account, as_arguments};
 use crate::context::Context;

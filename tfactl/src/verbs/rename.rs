@@ -1,4 +1,4 @@
-use tfad_api::registry::{Rename, Show, Who};
+use tfad_api::admin::{Rename, Show, Who};
 
 use crate::context::Context;
 use crate::error::{Answer, Result};
@@ -28,7 +28,7 @@ impl Args {
             user: self.old,
             is_virtual: self.is_virtual,
         };
-        let before = context.client()?.registry(&Show { who: who.clone() });
+        let before = context.client()?.admin(&Show { who: who.clone() });
         let account = context.call(&Rename { who, to: self.new })?;
         context.out.relay(account.warning.as_deref());
         let (new, devices) = (

@@ -3,7 +3,7 @@ use std::io::Read;
 use std::path::PathBuf;
 
 use data_encoding::BASE64;
-use tfad_api::registry::{BACKUP_PIECE, LARGEST_BACKUP, Restore, Restored, WriteBackup};
+use tfad_api::admin::{BACKUP_PIECE, LARGEST_BACKUP, Restore, Restored, WriteBackup};
 
 use crate::context::Context;
 use crate::error::{Answer, Error, Result};

@@ -1,4 +1,4 @@
-use tfad_api::registry::Resync;
+use tfad_api::admin::Resync;
 
 use crate::account::Account;
 use crate::context::Context;

@@ -1,4 +1,4 @@
-use tfad_api::registry::SetAttributes;
+use tfad_api::admin::SetAttributes;
 
 use crate::account::NamedAccount;
 use crate::context::Context;

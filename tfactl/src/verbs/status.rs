@@ -1,4 +1,5 @@
-use tfad_api::registry::{DaemonStatus, Status, StoreStatus, Verdict};
+use tfad_api::admin::{DaemonStatus, Status, StoreStatus};
+use tfad_api::audit::Verdict;
 
 use crate::context::Context;
 use crate::error::{Answer, Result};

@@ -1,6 +1,6 @@
 use jiff::Timestamp;
 use serde_json::json;
-use tfad_api::registry::{ListTokens, RemoveToken, TokenInfo};
+use tfad_api::admin::{ListTokens, RemoveToken, TokenInfo};
 
 use super::list::all_pages;
 use crate::context::Context;

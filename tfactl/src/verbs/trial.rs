@@ -3,8 +3,9 @@
 use jiff::{SignedDuration, Timestamp};
 use nix::unistd::{User, geteuid};
 use serde_json::json;
-use tfad_api::login::{self, Next, Request};
-use tfad_api::registry::{Event, Explain, Log, Verdict, Who};
+use tfad_api::admin::{Explain, Log, Who};
+use tfad_api::audit::{Event, EventKind, Reason, Verdict};
+use tfad_api::login::{self, Claims, Next};
 
 use crate::account;
 use crate::context::Context;
@@ -39,13 +40,13 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, context: &mut Context) -> Result<Answer> {
-        let request = Request {
+        let request = Claims {
             user: account::or_caller(self.user, context.out)?,
             service: self.service,
             rhost: self.from.unwrap_or_default(),
             ruser: self.ruser.unwrap_or_default(),
-            trial: true,
-            ..Request::default()
+            is_try: true,
+            ..Claims::default()
         };
         let began = Timestamp::now() - SignedDuration::from_secs(1);
         let verdict = converse(context, &request)?;
@@ -53,11 +54,8 @@ impl Args {
         let event = (who.clone().and_then(|who| logged(context, who, began)))
             .filter(|event| event.verdict == Some(verdict));
         let Event { reason, detail, .. } = event.unwrap_or_default();
-        let why: Vec<&str> = [&reason, &detail]
-            .into_iter()
-            .flatten()
-            .map(String::as_str)
-            .collect();
+        let why = [reason.as_ref().map(Reason::as_str), detail.as_deref()];
+        let why: Vec<&str> = why.into_iter().flatten().collect();
         let why = match why.is_empty() {
             true => ".".into(),
             false => format!(" ({}).", escape(&why.join(": "))),
@@ -91,7 +89,7 @@ impl Args {
     }
 }
 
-fn converse(context: &mut Context, request: &Request) -> Result<Verdict> {
+fn converse(context: &mut Context, request: &Claims) -> Result<Verdict> {
     let out = context.out;
     let client = context.client()?;
     let mut step = client.begin(request)?;
@@ -115,7 +113,7 @@ fn converse(context: &mut Context, request: &Request) -> Result<Verdict> {
 }
 
 /// Only tfad knows which services are virtual, and it tells root. Others know their own account.
-fn account_of(context: &mut Context, request: &Request) -> Option<Who> {
+fn account_of(context: &mut Context, request: &Claims) -> Option<Who> {
     if !geteuid().is_root() {
         let user = User::from_name(&request.user).ok()??;
         return (user.uid == geteuid()).then_some(Who {
@@ -131,7 +129,7 @@ fn account_of(context: &mut Context, request: &Request) -> Option<Who> {
     Some(context.call(&login).ok()?.who)
 }
 
-/// A login never tells its true reason, but root can read it in the audit log.
+/// A login does not return its reason, but root can read that in the audit log.
 fn logged(context: &mut Context, who: Who, since: Timestamp) -> Option<Event> {
     if !geteuid().is_root() {
         return None;
@@ -144,5 +142,5 @@ fn logged(context: &mut Context, who: Who, since: Timestamp) -> Option<Event> {
     page.ok()?
         .events
         .into_iter()
-        .rfind(|event| event.event == "try")
+        .rfind(|event| event.kind == EventKind::Try)
 }

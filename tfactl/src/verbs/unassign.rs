@@ -1,4 +1,4 @@
-use tfad_api::registry::Unassign;
+use tfad_api::admin::Unassign;
 
 use crate::account::NamedAccount;
 use crate::context::Context;

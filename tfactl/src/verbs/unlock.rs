@@ -1,4 +1,4 @@
-use tfad_api::registry::Unlock;
+use tfad_api::admin::Unlock;
 
 use crate::account::NamedAccount;
 use crate::context::Context;

@@ -11,7 +11,7 @@ use zbus::message::{Flags, Type};
 use zbus::wire::DynamicType;
 use zeroize::Zeroizing;
 
-use crate::login::{self, Request, Step, WireStep};
+use crate::login::{self, Claims, Step, WireStep};
 use crate::wire::{Received, Wire, invalid};
 use crate::{BUS_NAME, DAEMON_USER, OBJECT_PATH, limits, paths};
 
@@ -227,8 +227,8 @@ impl Client {
         self.connection.call(&call, deadline)
     }
 
-    pub fn begin(&mut self, request: &Request) -> Result<Step, Error> {
-        step(&self.call(login::INTERFACE, login::BEGIN, &request.to_fields())?)
+    pub fn begin(&mut self, claims: &Claims) -> Result<Step, Error> {
+        step(&self.call(login::INTERFACE, login::BEGIN, &claims.to_fields())?)
     }
 
     /// An answer over the limit is cut to one byte over it, for the daemon to refuse and log.
@@ -242,18 +242,18 @@ impl Client {
         Ok(())
     }
 
-    pub fn confirm(&mut self, request: &Request) -> Result<(), Error> {
-        self.call(login::INTERFACE, login::CONFIRM, &request.to_fields())?;
+    pub fn confirm(&mut self, claims: &Claims) -> Result<(), Error> {
+        self.call(login::INTERFACE, login::CONFIRM, &claims.to_fields())?;
         Ok(())
     }
 
-    pub fn give_up(&mut self, request: &Request) -> Result<(), Error> {
-        self.call(login::INTERFACE, login::GIVE_UP, &request.to_fields())?;
+    pub fn give_up(&mut self, claims: &Claims) -> Result<(), Error> {
+        self.call(login::INTERFACE, login::GIVE_UP, &claims.to_fields())?;
         Ok(())
     }
 
-    pub fn log_session(&mut self, request: &Request) -> Result<(), Error> {
-        self.call(login::INTERFACE, login::LOG_SESSION, &request.to_fields())?;
+    pub fn log_session(&mut self, claims: &Claims) -> Result<(), Error> {
+        self.call(login::INTERFACE, login::LOG_SESSION, &claims.to_fields())?;
         Ok(())
     }
 }

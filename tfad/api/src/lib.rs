@@ -2,14 +2,18 @@
 //! blocking connection that carries them.
 #![forbid(unsafe_code)]
 
+#[cfg(feature = "admin")]
+pub mod admin;
 pub mod arguments;
+#[cfg(feature = "admin")]
+pub mod audit;
 pub mod client;
 pub mod limits;
 pub mod login;
 pub mod override_file;
 pub mod paths;
-#[cfg(feature = "registry")]
-pub mod registry;
+#[cfg(feature = "admin")]
+pub mod secret;
 pub mod wire;
 
 /// The daemon's name on the system bus.

@@ -38,23 +38,23 @@ pub const DEFAULT_PROMPT: &str = "Verification code: ";
 
 pub type Fields = BTreeMap<String, String>;
 
-/// Defines [`Request`] and its conversions, so that each field's name stands once.
-macro_rules! request {
+/// Defines [`Claims`] and its conversions, so that each field's name stands once.
+macro_rules! claims {
     (texts { $($(#[$text_doc:meta])* $text:ident,)* }
-     flags { $($(#[$flag_doc:meta])* $flag:ident,)* }) => {
+     flags { $($(#[$flag_doc:meta])* $flag:ident = $name:literal,)* }) => {
         /// What a caller claims about a login. A text that is not known is empty.
         #[derive(Clone, Default)]
-        pub struct Request {
+        pub struct Claims {
             $($(#[$text_doc])* pub $text: String,)*
             $($(#[$flag_doc])* pub $flag: bool,)*
         }
 
-        impl Request {
+        impl Claims {
             pub fn to_fields(&self) -> BTreeMap<&str, &str> {
                 let mut fields = BTreeMap::new();
                 for (name, value) in [
                     $((stringify!($text), self.$text.as_str()),)*
-                    $((stringify!($flag), if self.$flag { "1" } else { "" }),)*
+                    $(($name, if self.$flag { "1" } else { "" }),)*
                 ] {
                     if !value.is_empty() {
                         fields.insert(name, value);
@@ -65,23 +65,23 @@ macro_rules! request {
 
             /// What is not understood may be a restriction, so it is an error.
             pub fn from_fields(fields: Fields) -> Result<Self, String> {
-                let mut request = Self::default();
+                let mut claims = Self::default();
                 for (name, value) in fields {
                     match name.as_str() {
-                        $(stringify!($text) => request.$text = value,)*
-                        $(stringify!($flag) if value == "1" => request.$flag = true,)*
-                        $(stringify!($flag) => return Err(format!("the flag {name} takes only 1")),)*
+                        $(stringify!($text) => claims.$text = value,)*
+                        $($name if value == "1" => claims.$flag = true,)*
+                        $($name => return Err(format!("the flag {name} takes only 1")),)*
                         _ if name.starts_with(HINT) => {}
                         _ => return Err(format!("unknown field {name:?}")),
                     }
                 }
-                Ok(request)
+                Ok(claims)
             }
         }
     };
 }
 
-request! {
+claims! {
     texts {
         user,
         service,
@@ -103,16 +103,16 @@ request! {
         ticket,
     }
     flags {
-        nullok,
-        no_safe_mode,
+        nullok = "nullok",
+        no_safe_mode = "no_safe_mode",
         /// Codes are shown as they are typed.
-        echo,
+        echo = "echo",
         /// The caller can give one answer only, a password with a code at its end.
-        one_prompt,
+        one_prompt = "one_prompt",
         /// The caller shows no messages.
-        silent,
+        silent = "silent",
         /// `tfactl try`: codes are spent and guesses count, but no login follows.
-        trial,
+        is_try = "trial",
     }
 }
 
@@ -230,7 +230,7 @@ mod tests {
     #[test]
     fn a_request_that_is_not_understood_is_refused_unless_it_is_a_hint() {
         let read =
-            |name: &str, value: &str| Request::from_fields([(name.into(), value.into())].into());
+            |name: &str, value: &str| Claims::from_fields([(name.into(), value.into())].into());
         assert!(read("only_hardware", "1").is_err_and(|it| it.contains("only_hardware")));
         assert!(read("no_safe_mode", "true").is_err_and(|it| it.contains("no_safe_mode")));
         assert!(read("hint_locale", "de").is_ok());

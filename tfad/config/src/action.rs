@@ -36,6 +36,15 @@ impl Handler {
         }
     }
 
+    pub fn is_built_in(&self) -> bool {
+        self.name.is_empty()
+    }
+
+    /// The name that the file gives it, unless it is built in.
+    pub fn own_name(&self) -> Option<String> {
+        (!self.is_built_in()).then(|| self.name.clone())
+    }
+
     pub fn prepare(&self) -> impl DoubleEndedIterator<Item = &Action> {
         self.prepare.iter().map(Spanned::get_ref)
     }

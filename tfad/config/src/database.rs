@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::fmt;
 
 use percent_encoding::percent_decode_str;
-use tfad_api::registry::Secret;
+use tfad_api::secret::Secret;
 
 const USUAL_PORT: u16 = 5432;
 const MOST_SERVERS: usize = 16;

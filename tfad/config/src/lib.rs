@@ -60,6 +60,11 @@ impl Config {
         self.handlers.iter().map(Spanned::get_ref)
     }
 
+    /// The name that authenticator apps show.
+    pub fn issuer_or<'a>(&'a self, host: &'a str) -> &'a str {
+        self.issuer.as_ref().map_or(host, |issuer| issuer.get_ref())
+    }
+
     /// The named template or the default one. The error lists those that exist.
     pub fn template(&self, name: Option<&str>) -> Result<Template, String> {
         let default = self

@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 use nix::fcntl::{AT_FDCWD, AtFlags};
 use nix::unistd::{AccessFlags, Group, User, faccessat};
 use tfad_api::DAEMON_USER;
-use tfad_api::registry::shell::shell_word;
+use tfad_api::admin::shell::shell_word;
 
 use crate::{Action, Config, Handler};
 

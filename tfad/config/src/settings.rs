@@ -4,7 +4,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use serde::Deserialize;
-use tfad_api::registry::{Algorithm, Secret};
+use tfad_api::admin::Algorithm;
+use tfad_api::secret::Secret;
 
 use crate::{BUILT_IN_TEMPLATE, Database, values};
 

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 use subtle::ConstantTimeEq;
-use tfad_api::registry::Secret;
+use tfad_api::secret::Secret;
 use zeroize::Zeroizing;
 
 use super::KeyBytes;

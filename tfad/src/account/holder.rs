@@ -21,6 +21,6 @@ impl Account {
 
     /// Whether there is anything that could let a former holder of the name in.
     pub fn has_belongings(&self) -> bool {
-        self.has_codes() || self.invitation.is_some() || !self.attributes.is_empty()
+        self.accepts_codes() || self.invitation.is_some() || !self.attributes.is_empty()
     }
 }

@@ -146,10 +146,10 @@ impl Account {
 mod tests {
     use super::*;
     use crate::account::AccountId;
-    use crate::account::check::{Judgement, Typed};
-    use crate::account::device::tests::{CODES, at_step, rfc_device};
+    use crate::account::answer::{Judgement, Typed};
+    use crate::account::otp::tests::{CODES, at_step, rfc_device};
 
-    fn enrolled() -> (Account, Vec<tfad_api::registry::Secret>) {
+    fn enrolled() -> (Account, Vec<tfad_api::secret::Secret>) {
         let (set, codes) = CodeSet::generate(3).unwrap();
         let mut account = Account {
             devices: vec![rfc_device()],
@@ -209,7 +209,7 @@ mod tests {
                     ..Merged::default()
                 }
             );
-            assert!(!live.has_device() && live.attributes.is_empty());
+            assert!(!live.is_enrolled() && live.attributes.is_empty());
             assert!(!passes(&mut live, codes[0].expose()));
         }
     }
@@ -252,7 +252,7 @@ mod tests {
     fn two_hosts_accounts_keep_both_devices_and_report_the_rest() {
         let (mut live, codes) = enrolled();
         let (mut saved, _) = enrolled();
-        saved.devices[0].secret = vec![7; 20].into();
+        saved.devices[0].otp().secret = vec![7; 20].into();
         saved.set_attribute("email".into(), "other@example.org".into());
         let merged = live.merge(saved);
         assert_eq!((merged.added, merged.conflicts.len()), (1, 3), "{merged:?}");

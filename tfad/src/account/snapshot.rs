@@ -33,7 +33,7 @@ impl Account {
 
 impl Snapshot {
     /// Fails with what has changed in the account since this snapshot.
-    pub fn check(&self, account: &Account, now: Timestamp) -> Result<(), &'static str> {
+    pub fn still_holds(&self, account: &Account, now: Timestamp) -> Result<(), &'static str> {
         let current = account.snapshot(now);
         Err(if current == *self {
             return Ok(());

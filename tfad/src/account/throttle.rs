@@ -48,8 +48,9 @@ pub struct Origin {
     pub rhost: Option<String>,
     /// Who ran su or sudo.
     pub ruser: Option<String>,
-    /// A caller without privileges can claim any service.
-    pub caller_uid: u32,
+    /// 0 for a caller that may verify anyone. Any other caller can claim any service.
+    #[serde(rename = "caller_uid")]
+    pub caller: u32,
 }
 
 impl Throttle {

@@ -2,11 +2,13 @@
 
 use std::time::Duration;
 
-use tfad_api::login::{Next, Request as Claims, Step};
-use tfad_api::registry::{
-    self as api, AccountInfo, AccountPage, Done, Event, FaultKind, Forget, Invite, List, Prove,
-    RecoveryCodes, ReplaceRecoveryCodes, Secret, SetAttributes, Show, Unlock, Who,
+use tfad_api::admin::{
+    self as api, AccountInfo, AccountPage, Done, FaultKind, Forget, Invite, List, Prove,
+    RecoveryCodes, ReplaceRecoveryCodes, SetAttributes, Show, Unlock, Who,
 };
+use tfad_api::audit::{Event, EventKind};
+use tfad_api::login::{Claims, Next, Step};
+use tfad_api::secret::Secret;
 use tfad_config::is_field_name;
 use zeroize::Zeroizing;
 
@@ -18,7 +20,8 @@ use crate::account::throttle::Throttle;
 use crate::account::{Account, AccountId, Invitation, Remembered};
 use crate::clock::{Moment, millis, whole_second};
 use crate::daemon::Running;
-use crate::login::{self, Cancelled, Conversation, Purpose};
+use crate::host::login;
+use crate::verifier::{Cancelled, Conversation, Purpose};
 
 const MOST_ATTRIBUTES: usize = 32;
 const LONGEST_ATTRIBUTE: usize = 1024;
@@ -57,7 +60,10 @@ pub(super) fn info(
     now: &Moment,
 ) -> AccountInfo {
     account.throttle.advance(now, &running.config.throttle);
-    let here = running.registry.place().ok();
+    let here = running
+        .registry
+        .unique_name_of(&session.daemon.audit.host)
+        .ok();
     let holds_here = |it: &&Remembered| Some(&it.scope.host) == here.as_ref() && it.holds(now);
     // A handler may compare an answer with an attribute, and a session is no second factor.
     if !session.caller.is_admin() {
@@ -91,14 +97,14 @@ pub(super) fn info(
 /// Changes an account, and returns it as it then is.
 pub(super) fn edit(
     session: &Session<'_>,
-    name: &str,
+    kind: EventKind,
     who: &Who,
     change: impl FnOnce(&AccountId, &mut Account, &mut Event) -> Reply<()>,
 ) -> Reply<AccountInfo> {
     let running = session.running()?;
     let id = session.living_or_left(who)?;
     let uid = session.uid_of(&id)?;
-    session.change(name, &id, |account, event, transaction| {
+    session.change(kind, &id, |account, event, transaction| {
         change(&id, account, event)?;
         Ok(AccountInfo {
             warning: reuse_warning(&id, account, uid),
@@ -108,14 +114,14 @@ pub(super) fn edit(
 }
 
 pub fn unlock(session: &mut Session<'_>, call: Unlock) -> Reply<AccountInfo> {
-    edit(session, "unlock", &call.who, |_, account, _| {
+    edit(session, EventKind::Unlock, &call.who, |_, account, _| {
         account.throttle = Throttle::default();
         Ok(())
     })
 }
 
 pub fn forget(session: &mut Session<'_>, call: Forget) -> Reply<AccountInfo> {
-    edit(session, "forget", &call.who, |_, account, _| {
+    edit(session, EventKind::Forget, &call.who, |_, account, _| {
         account.forget();
         Ok(())
     })
@@ -123,7 +129,7 @@ pub fn forget(session: &mut Session<'_>, call: Forget) -> Reply<AccountInfo> {
 
 pub fn set_attributes(session: &mut Session<'_>, call: SetAttributes) -> Reply<AccountInfo> {
     let invalid = |message: String| Err(Fault::new(FaultKind::Invalid, message));
-    edit(session, "set", &call.who, |_, account, event| {
+    edit(session, EventKind::Set, &call.who, |_, account, event| {
         // Only the keys: a handler may compare with a value.
         let keys: Vec<&str> = call.attributes.keys().map(String::as_str).collect();
         event.detail = Some(keys.join(", "));
@@ -154,8 +160,8 @@ pub fn replace_recovery_codes(
     call: ReplaceRecoveryCodes,
 ) -> Reply<RecoveryCodes> {
     let id = session.living(&call.who)?;
-    session.change("recovery", &id, |account, _, _| {
-        if !account.has_device() {
+    session.change(EventKind::Recovery, &id, |account, _, _| {
+        if !account.is_enrolled() {
             let message = format!(
                 "{} has no device\nRecovery codes come with the first one: tfactl enroll {}",
                 id.name(),
@@ -184,8 +190,8 @@ pub fn invite(session: &mut Session<'_>, call: Invite) -> Reply<api::Invitation>
         return Err(too_long());
     }
     let uid = session.uid_of(&id)?;
-    session.change("invite", &id, |account, event, transaction| {
-        if account.has_device() {
+    session.change(EventKind::Invite, &id, |account, event, transaction| {
+        if account.is_enrolled() {
             let user = as_argument(&id);
             let advice = match session.caller.is_admin() {
                 true => format!("To start afresh, first run: tfactl remove {user} --all"),
@@ -232,7 +238,7 @@ pub fn prove(session: &mut Session<'_>, call: Prove) -> Reply<Done> {
     }
 
     let Session { daemon, caller, .. } = *session;
-    let user = daemon.users.by_uid(caller.uid)?;
+    let user = daemon.host.users.by_uid(caller.uid)?;
     let user = user.ok_or_else(|| Fault::new(FaultKind::NotFound, "your uid has no account"))?;
     let id = session.living(&Who {
         user: user.name.clone(),
@@ -246,7 +252,7 @@ pub fn prove(session: &mut Session<'_>, call: Prove) -> Reply<Done> {
     let registry = &session.running()?.registry;
     let (before, now) = registry.read(&id)?;
     let Step { messages, next } = login::run(
-        daemon,
+        &daemon.host,
         caller,
         Purpose::Proof,
         claims,

@@ -1,10 +1,11 @@
 //! Backups and restores, and changing the sealing key.
 
 use data_encoding::BASE64;
-use tfad_api::registry::{
-    BACKUP_PIECE, Backup, BackupMade, BackupPiece, Done, Event, FaultKind, LARGEST_BACKUP,
-    ReadBackup, Rekey, Rekeyed, Restore, Restored, WriteBackup,
+use tfad_api::admin::{
+    BACKUP_PIECE, Backup, BackupMade, BackupPiece, Done, FaultKind, LARGEST_BACKUP, ReadBackup,
+    Rekey, Rekeyed, Restore, Restored, WriteBackup,
 };
+use tfad_api::audit::{Event, EventKind};
 
 use super::{Fault, Reply, Session};
 use crate::backup::{self, Header, Writer};
@@ -35,7 +36,10 @@ pub fn backup(session: &mut Session<'_>, call: Backup) -> Reply<BackupMade> {
     }
     session.file = writer.finish()?;
     // Not through the store alone: a failing disk is when a backup is wanted most.
-    session.daemon.record(session.event("backup", None));
+    session
+        .daemon
+        .host
+        .record(session.event(EventKind::Backup, None));
     Ok(made)
 }
 
@@ -70,7 +74,7 @@ pub fn restore(session: &mut Session<'_>, call: Restore) -> Reply<Restored> {
             "a backup made on {} at {}",
             header.source.host, header.made
         )),
-        ..session.event("restore", None)
+        ..session.event(EventKind::Restore, None)
     };
     let registry = &session.running()?.registry;
     match registry.restore(&mut backup, call.key_lost, call.dry_run, event) {
@@ -84,7 +88,7 @@ pub fn rekey(session: &mut Session<'_>, call: Rekey) -> Reply<Rekeyed> {
     let path = if call.prepare {
         registry.prepare_key()?
     } else {
-        registry.rekey(session.event("rekey", None))?
+        registry.rekey(session.event(EventKind::Rekey, None))?
     };
     Ok(Rekeyed {
         key_file: path.display().to_string(),

@@ -2,15 +2,16 @@
 
 use std::sync::atomic::Ordering;
 
-use tfad_api::registry::{
-    DaemonStatus, Done, Event, Explain, Explanation, FaultKind, Init, Log, LogPage, Migrate,
-    Migrated, Reload, Status,
+use tfad_api::admin::{
+    DaemonStatus, Done, Explain, Explanation, FaultKind, Init, Log, LogPage, Migrate, Migrated,
+    Reload, Status,
 };
+use tfad_api::audit::{Event, EventKind};
 
 use super::{Fault, Reply, Session};
 use crate::audit::one_line;
-use crate::daemon::{Broken, Daemon};
-use crate::login;
+use crate::daemon::Daemon;
+use crate::host::Broken;
 use crate::store::FORMAT;
 
 pub fn status(session: &mut Session<'_>, _: Status) -> Reply<DaemonStatus> {
@@ -43,16 +44,16 @@ pub fn status(session: &mut Session<'_>, _: Status) -> Reply<DaemonStatus> {
     problems.extend(running.iter().flat_map(|running| running.unmet_needs()));
     let config = running.as_ref().map(|running| &running.config);
     let socket =
-        (daemon.places.socket.as_ref()).filter(|_| daemon.on_socket.load(Ordering::Relaxed));
+        (daemon.paths.socket.as_ref()).filter(|_| daemon.on_socket.load(Ordering::Relaxed));
     Ok(DaemonStatus {
         version: env!("CARGO_PKG_VERSION").into(),
         ready: store.is_some(),
         problems,
         started: daemon.started,
-        config: daemon.places.config.display().to_string(),
+        config: daemon.paths.config.display().to_string(),
         config_absent: running.as_ref().is_some_and(|it| it.has_no_file()),
         config_changed,
-        state_dir: daemon.places.state_dir.display().to_string(),
+        state_dir: daemon.paths.state_dir.display().to_string(),
         unenrolled: config.map(|config| config.unenrolled.as_str().into()),
         handlers: (config.iter().flat_map(|config| config.handlers()))
             .map(|handler| handler.name.clone())
@@ -60,14 +61,14 @@ pub fn status(session: &mut Session<'_>, _: Status) -> Reply<DaemonStatus> {
         socket: socket.map(|path| path.display().to_string()),
         on_bus: daemon.on_bus.load(Ordering::Relaxed),
         store,
-        connections: daemon.quotas.connections(),
+        connections: daemon.host.quotas.connections(),
         logins: daemon.audit.logins(),
     })
 }
 
 pub fn reload(session: &mut Session<'_>, _: Reload) -> Reply<Done> {
     let daemon = session.daemon;
-    reload_and_log(daemon, session.event("reload", None)).map_err(|fault| {
+    reload_and_log(daemon, session.event(EventKind::Reload, None)).map_err(|fault| {
         let outcome = match daemon.running() {
             Ok(_) => "The running configuration stays.",
             Err(_) => "Until then, logins are refused.",
@@ -85,8 +86,8 @@ pub fn reload_and_log(daemon: &Daemon, mut event: Event) -> Result<(), Broken> {
         daemon.audit.problem(&failure);
         event.detail = Some(one_line(&failure));
     }
-    daemon.record(event);
-    loaded.map(|running| running.meet_trusted_callers(&*daemon.users))
+    daemon.host.record(event);
+    loaded.map(|_| daemon.look_up_trusted_callers())
 }
 
 pub fn init(session: &mut Session<'_>, _: Init) -> Reply<Done> {
@@ -95,7 +96,10 @@ pub fn init(session: &mut Session<'_>, _: Init) -> Reply<Done> {
             "there is a registry already, and init never replaces one\nSee `tfactl status`.";
         return Err(Fault::new(FaultKind::Exists, message));
     }
-    session.daemon.record(session.event("init", None));
+    session
+        .daemon
+        .host
+        .record(session.event(EventKind::Init, None));
     Ok(Done {})
 }
 
@@ -103,9 +107,9 @@ pub fn migrate(session: &mut Session<'_>, _: Migrate) -> Reply<Migrated> {
     let previous_format = session.running()?.registry.migrate()?;
     let changed = previous_format < FORMAT;
     if changed {
-        session.daemon.record(Event {
+        session.daemon.host.record(Event {
             detail: Some(format!("from format {previous_format} to format {FORMAT}")),
-            ..session.event("migrate", None)
+            ..session.event(EventKind::Migrate, None)
         });
     }
     Ok(Migrated {
@@ -119,7 +123,7 @@ pub fn explain(session: &mut Session<'_>, mut call: Explain) -> Reply<Explanatio
     let running = session.running()?;
     let listed = call.listed.take();
     let listed = listed.map(|it| session.listed_user(&running.config, &call.user, it));
-    Ok(login::explain(session.daemon, &running, call, listed))
+    Ok(session.daemon.host.explain(call, listed)?)
 }
 
 pub fn log(session: &mut Session<'_>, mut call: Log) -> Reply<LogPage> {

@@ -2,19 +2,20 @@
 
 use std::time::Duration;
 
-use tfad_api::registry::shell::shell_word;
-use tfad_api::registry::{
+use tfad_api::admin::shell::shell_word;
+use tfad_api::admin::{
     self as api, AccountInfo, Enroll, Enrolled, FaultKind, FinishEnroll, Remove, Removed, Resync,
     Resynced, SetEnabled,
 };
+use tfad_api::audit::EventKind;
 
 use super::accounts::edit;
 use super::holders::reuse_warning;
 use super::permit::Permit;
 use super::{Fault, Reply, Session, as_argument};
 use crate::account::codes::{CodeSet, RECOVERY_CODES};
-use crate::account::device::Device;
-use crate::account::enrolment::{DEFAULT_NAME, Enrolment};
+use crate::account::device::{Credential, DEFAULT_NAME, Device};
+use crate::account::otp::Enrolment;
 use crate::account::{Account, AccountId, AddError};
 use crate::clock::Moment;
 
@@ -25,6 +26,7 @@ const PERMIT_LASTS: Duration = Duration::from_secs(10 * 60);
 /// It lives in its connection's session, so one that is not finished leaves nothing.
 pub struct OpenEnrolment {
     id: AccountId,
+    name: String,
     enrolment: Enrolment,
     opened: Moment,
     permit: Permit,
@@ -49,23 +51,27 @@ pub fn enroll(session: &mut Session<'_>, call: Enroll) -> Reply<api::Enrolment> 
         None => no_room(&id, &error),
     })?;
 
-    let enrolment = Enrolment::new(&template, name.clone(), now.wall)?;
+    let enrolment = Enrolment::new(&template)?;
     let warning = (id.is_virtual() && running.config.virtual_services.is_empty()).then(|| {
         format!(
             "no login uses a virtual account yet, since `virtual_services` is empty\n\
              Name the PAM service there, in {}, and run `tfactl reload`.",
-            session.daemon.places.config.display()
+            session.daemon.paths.config.display()
         )
     });
     let reply = api::Enrolment {
         who: id.who(),
-        device: name,
+        device: name.clone(),
         secret: enrolment.key(),
-        uri: enrolment.uri(running.issuer(&session.daemon.audit.host), id.name()),
+        uri: enrolment.uri(
+            running.config.issuer_or(&session.daemon.audit.host),
+            id.name(),
+        ),
         warning: warning.or(reused),
     };
     session.enrolment = Some(OpenEnrolment {
         id,
+        name,
         enrolment,
         opened: now,
         uid,
@@ -89,13 +95,12 @@ pub fn finish_enroll(session: &mut Session<'_>, call: FinishEnroll) -> Reply<Enr
             return Err(Fault::new(FaultKind::WrongCode, cause));
         }
     }
-    let OpenEnrolment {
-        id,
-        enrolment: Enrolment { device },
-        ..
-    } = open;
+    let (id, device) = (
+        open.id,
+        open.enrolment.into_device(open.name, open.opened.wall),
+    );
     let is_same_holder = session.uid_of(&id)? == open.uid;
-    session.change("enroll", &id, |account, event, transaction| {
+    session.change(EventKind::Enroll, &id, |account, event, transaction| {
         let now = &transaction.now;
         let is_allowed = if session.caller.is_admin() {
             !open.permit.is_superseded(account)
@@ -141,7 +146,7 @@ pub fn remove(session: &mut Session<'_>, call: Remove) -> Reply<Removed> {
     } else {
         session.living_or_left(&call.who)?
     };
-    session.change("remove", &id, |account, event, _| {
+    session.change(EventKind::Remove, &id, |account, event, _| {
         if let Some(name) = &call.device {
             device(&id, account, name)?;
         }
@@ -163,8 +168,12 @@ pub fn remove(session: &mut Session<'_>, call: Remove) -> Reply<Removed> {
 }
 
 pub fn set_enabled(session: &mut Session<'_>, call: SetEnabled) -> Reply<AccountInfo> {
-    let name = if call.enabled { "enable" } else { "disable" };
-    edit(session, name, &call.who, |id, account, event| {
+    let kind = if call.enabled {
+        EventKind::Enable
+    } else {
+        EventKind::Disable
+    };
+    edit(session, kind, &call.who, |id, account, event| {
         device(id, account, &call.device)?.enabled = call.enabled;
         if !call.enabled {
             account.forget();
@@ -183,9 +192,10 @@ pub fn resync(session: &mut Session<'_>, call: Resync) -> Reply<Resynced> {
     let (mut account, now) = session.running()?.registry.read(&id)?;
     let searched = device(&id, &mut account, &call.device)?;
     let codes = [call.first.expose(), call.second.expose()];
-    let step = searched.find_pair(codes, now.wall).map_err(failed)?;
+    let Credential::Otp(otp) = &searched.credential;
+    let step = otp.find_pair(codes, now.wall).map_err(failed)?;
 
-    session.change("resync", &id, |account, event, transaction| {
+    session.change(EventKind::Resync, &id, |account, event, transaction| {
         let device = device(&id, account, &call.device)?;
         if device.id() != searched.id() {
             return Err(Fault::new(
@@ -193,7 +203,8 @@ pub fn resync(session: &mut Session<'_>, call: Resync) -> Reply<Resynced> {
                 "the device was replaced meanwhile",
             ));
         }
-        device.resync(step, transaction.now.wall).map_err(failed)?;
+        let Credential::Otp(otp) = &mut device.credential;
+        otp.resync(step, transaction.now.wall).map_err(failed)?;
         let device = device.info();
         event.device = Some(device.name.clone());
         event.detail = device

@@ -1,6 +1,7 @@
 //! Noticing that a name has passed to another uid. Logins go on, since it may be the same person.
 
-use tfad_api::registry::{AccountInfo, Adopt, FaultKind};
+use tfad_api::admin::{AccountInfo, Adopt, FaultKind};
+use tfad_api::audit::EventKind;
 
 use super::accounts::info;
 use super::{Fault, Reply, Session, as_argument};
@@ -27,7 +28,7 @@ pub fn adopt(session: &mut Session<'_>, call: Adopt) -> Reply<AccountInfo> {
             "no uid is recorded for a virtual account or in a fleet\nThere is nothing to do.";
         return Err(Fault::new(FaultKind::Invalid, message));
     };
-    session.change("adopt", &id, |account, event, transaction| {
+    session.change(EventKind::Adopt, &id, |account, event, transaction| {
         event.detail = Some(match account.former_uid(uid) {
             Some(former) => format!("uid {uid}; was {former}"),
             None => format!("uid {uid}"),
@@ -57,7 +58,11 @@ pub fn note_missing_uids(daemon: &Daemon) -> Reply<()> {
             if let AccountId::Unix(name) = &id
                 && account.uid.is_none()
                 && account.has_belongings()
-                && let Some(user) = daemon.users.by_name(name)?.filter(|it| it.name == *name)
+                && let Some(user) = daemon
+                    .host
+                    .users
+                    .by_name(name)?
+                    .filter(|it| it.name == *name)
             {
                 uids.push(user.uid);
                 ids.push(id);

@@ -1,12 +1,12 @@
 //! Takes in a batch of devices. An entry that fails changes nothing.
 
 use jiff::Timestamp;
-use tfad_api::registry::ImportOutcome::{Added, Failed, Skipped, Unchanged, Updated};
-use tfad_api::registry::shell::shell_word;
-use tfad_api::registry::{
-    Event, FaultKind, IMPORT_BATCH, Import, ImportEntry, ImportOutcome, ImportResult, Imported,
-    Seed, Who,
+use tfad_api::admin::ImportOutcome::{Added, Failed, Skipped, Unchanged, Updated};
+use tfad_api::admin::shell::shell_word;
+use tfad_api::admin::{
+    FaultKind, IMPORT_BATCH, Import, ImportEntry, ImportOutcome, ImportResult, Imported, Seed, Who,
 };
+use tfad_api::audit::{Event, EventKind};
 
 use super::devices::{check_device_name, no_room};
 use super::holders::reuse_warning;
@@ -14,7 +14,7 @@ use super::tokens::{Records, held_by, token_id};
 use super::{Fault, Reply, Session, with_uid};
 use crate::account::codes::CodeSet;
 use crate::account::device::Device;
-use crate::account::import::SeedError;
+use crate::account::otp::SeedError;
 use crate::account::{Account, AccountId};
 use crate::registry::Transaction;
 
@@ -41,7 +41,7 @@ pub fn import(session: &mut Session<'_>, call: Import) -> Reply<Imported> {
     let arrive = |entry| Arrival::new(session, entry, call.is_virtual);
     let arrivals: Vec<_> = call.entries.iter().map(arrive).collect();
     let ids = (arrivals.iter().flatten()).flat_map(|it| it.user.iter().chain(&it.token).cloned());
-    let event = session.event("import", None);
+    let event = session.event(EventKind::Import, None);
     let registry = &session.running()?.registry;
     let place_all = |records: &mut Records, transaction: &mut Transaction| {
         let mut results = Vec::new();
@@ -133,7 +133,7 @@ impl<'a> Arrival<'a> {
                 ..unassigned
             };
         }
-        let has_counter = device.period.is_none();
+        let has_counter = device.info().counter.is_some();
         let mut change = self.give(&owner, records.of(&owner), device)?;
         if change.outcome == Added && lost_its_counter && has_counter {
             let advice = "it had another owner, so find its counter with tfactl resync";
@@ -209,7 +209,7 @@ fn store(
             );
         }
         let taken = (!changed.is_empty()).then(|| format!("took over {}", changed.join(", ")));
-        let keeps_pin = known.pin.is_some() && device.pin.is_none();
+        let keeps_pin = known.info().has_pin && !device.info().has_pin;
         let kept = keeps_pin.then(|| "it keeps its PIN".into());
         return Ok(Change {
             outcome: if changed.is_empty() {
@@ -240,7 +240,7 @@ fn store(
         details.push(format!("scratch codes: {}", set.add_all(codes, &id)));
     }
     let name = account.free_name(&device.name);
-    if account.has_device() {
+    if account.is_enrolled() {
         details.push("the account keeps the devices that it had".into());
     }
     device.name.clone_from(&name);
@@ -263,7 +263,7 @@ impl Change {
             device: self.device,
             detail: (!self.details.is_empty()).then(|| self.details.join("; ")),
             lacks_recovery_codes: user.is_some()
-                && account.has_device()
+                && account.is_enrolled()
                 && account.recovery_codes_left() == 0,
             user,
         }

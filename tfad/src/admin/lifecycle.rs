@@ -2,7 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use tfad_api::registry::{AccountInfo, Delete, Deleted, Event, FaultKind, Rename, Who};
+use tfad_api::admin::{AccountInfo, Delete, Deleted, FaultKind, Rename, Who};
+use tfad_api::audit::{Event, EventKind};
 
 use super::accounts::info;
 use super::holders::reuse_warning;
@@ -26,12 +27,12 @@ pub fn delete(session: &mut Session<'_>, call: Delete) -> Reply<Deleted> {
 
     // An override that cannot be removed is reported last, so that the devices end all the same.
     let revoked = match &id {
-        AccountId::Unix(name) => session.daemon.overrides.revoke(name),
+        AccountId::Unix(name) => session.daemon.host.overrides.revoke(name),
         _ => Ok(false),
     };
     let was_damaged = session.discard_if_damaged(&id)?;
     let is_known = living.is_some() || was_damaged || !matches!(revoked, Ok(false));
-    let event = session.event("delete", Some(&id));
+    let event = session.event(EventKind::Delete, Some(&id));
     // Even an empty account is ended, which voids a registration that waits at a login.
     let deleted = registry.update(&id, |account, transaction| {
         let deleted = (is_known || account.holds_anything()).then(|| contents(&id, account));
@@ -105,7 +106,7 @@ pub fn rename(session: &mut Session<'_>, call: Rename) -> Reply<AccountInfo> {
     }
     let events = [(&old, "to", &new), (&new, "from", &old)].map(|(id, way, other)| Event {
         detail: Some(format!("{way} {}", other.name())),
-        ..session.event("rename", Some(id))
+        ..session.event(EventKind::Rename, Some(id))
     });
     let uid = session.uid_of(&new)?;
     let (account, _) = running.registry.read(&old)?;
@@ -120,7 +121,7 @@ pub fn rename(session: &mut Session<'_>, call: Rename) -> Reply<AccountInfo> {
             let message = format!("the registry holds nothing of {}", old.name());
             return Err(Fault::new(FaultKind::NotFound, message));
         }
-        if accounts[1].has_codes() {
+        if accounts[1].accepts_codes() {
             let message = format!(
                 "{} already has devices or recovery codes\nRemove them first: tfactl remove {} --all",
                 new.name(),

@@ -1,10 +1,10 @@
 //! Lets `tfactl doctor` ask about thousands of accounts without a look-up in NSS for each.
 
-use tfad_api::registry::Listed;
+use tfad_api::admin::Listed;
 use tfad_config::Config;
 
 use super::Session;
-use crate::users::User;
+use crate::host::users::User;
 
 impl Session<'_> {
     /// The user that the caller has `listed`. It is good for an explanation, and never for a login.
@@ -23,7 +23,8 @@ impl Session<'_> {
             .flat_map(|it| it.unless.iter().chain([&it.when]));
         // A group that NSS cannot find is left out, so that its condition fails as in a login.
         for group in conditions.flat_map(|it| &it.group) {
-            if self.found_groups.contains(group) || self.daemon.users.is_member(None, group).is_ok()
+            if self.found_groups.contains(group)
+                || self.daemon.host.users.is_member(None, group).is_ok()
             {
                 self.found_groups.insert(group.clone());
                 user.memberships

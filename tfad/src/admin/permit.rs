@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use jiff::Timestamp;
 
 use crate::account::codes::CodeSet;
+use crate::account::device::Credential;
 use crate::account::{Account, AccountId};
 
 /// How long a code given for self-service counts.
@@ -56,7 +57,7 @@ impl Permit {
     pub fn is_superseded(&self, account: &Account) -> bool {
         let invitation = invitation_id(account);
         (invitation.is_some() && invitation != self.invitation)
-            || (account.revocations != self.revocations && !account.has_codes())
+            || (account.revocations != self.revocations && !account.accepts_codes())
     }
 }
 
@@ -87,7 +88,10 @@ fn factors(account: &Account, now: Timestamp) -> Vec<(Factor, u64)> {
     let devices = account.devices.iter().filter(|it| it.is_usable(now));
     let recovery = Factor::Recovery(account.recovery.as_ref().map(CodeSet::id));
     devices
-        .map(|device| (Factor::Device(device.id()), device.next))
+        .map(|device| {
+            let Credential::Otp(otp) = &device.credential;
+            (Factor::Device(device.id()), otp.next)
+        })
         .chain([(recovery, account.recovery_codes_left().into())])
         .collect()
 }

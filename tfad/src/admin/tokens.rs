@@ -3,11 +3,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use tfad_api::registry::shell::{as_arguments, shell_word};
-use tfad_api::registry::{
-    Assign, Assignment, Done, Event, FaultKind, ListTokens, RemoveToken, TokenInfo, TokenPage,
-    Unassign, Who,
+use tfad_api::admin::shell::{as_arguments, shell_word};
+use tfad_api::admin::{
+    Assign, Assignment, Done, FaultKind, ListTokens, RemoveToken, TokenInfo, TokenPage, Unassign,
+    Who,
 };
+use tfad_api::audit::{Event, EventKind};
 
 use super::devices::{check_device_name, no_room};
 use super::holders::reuse_warning;
@@ -15,7 +16,7 @@ use super::{Fault, Reply, Session, as_argument, with_uid};
 use crate::account::device::Device;
 use crate::account::{Account, AccountId};
 use crate::clock::whole_second;
-use crate::login::is_plain_name;
+use crate::host::is_plain_name;
 use crate::registry::{Registry, Transaction};
 
 /// The records of one transaction.
@@ -67,7 +68,7 @@ impl Records {
     /// Notes that `holder` has the token now, so that no import makes it unassigned again.
     pub fn hand_out(&mut self, token: &AccountId, device_id: String, holder: &AccountId) {
         let record = self.of(token);
-        if record.has_device() {
+        if record.is_enrolled() {
             record.remove_devices(None);
         }
         record.retire(device_id);
@@ -109,9 +110,9 @@ fn or_swapped(session: &Session<'_>, fault: Fault, verb: &str, serial: &str, who
     let is_serial = |name: &str| {
         let registry = &session.running().ok()?.registry;
         let (record, _) = registry.read(&token_id(name.into()).ok()?).ok()?;
-        Some(record.has_device() || record.given_to.is_some())
+        Some(record.is_enrolled() || record.given_to.is_some())
     };
-    let is_user = |name: &str| matches!(session.daemon.users.by_name(name), Ok(Some(_)));
+    let is_user = |name: &str| matches!(session.daemon.host.users.by_name(name), Ok(Some(_)));
     let is_swapped = fault.kind == FaultKind::NotFound
         && is_serial(serial) == Some(false)
         && (is_serial(&who.user) == Some(true) || (is_user(serial) && !is_user(&who.user)));
@@ -129,7 +130,7 @@ fn give(session: &Session<'_>, call: Assign) -> Reply<Assignment> {
     let name = call.name.unwrap_or_else(|| token.name().into());
     check_device_name(&name)?;
     let uid = session.uid_of(&user)?;
-    let event = session.event("assign", Some(&user));
+    let event = session.event(EventKind::Assign, Some(&user));
     let registry = &session.running()?.registry;
     let ids = [token.clone(), user.clone()].into();
     let done = Records::change(registry, ids, false, |records, transaction| {
@@ -167,7 +168,7 @@ fn give(session: &Session<'_>, call: Assign) -> Reply<Assignment> {
 
 fn take_back(session: &Session<'_>, call: Unassign) -> Reply<Assignment> {
     let (token, user) = (token_id(call.serial)?, session.living_or_left(&call.who)?);
-    let event = session.event("unassign", Some(&user));
+    let event = session.event(EventKind::Unassign, Some(&user));
     let registry = &session.running()?.registry;
     let ids = [token.clone(), user.clone()].into();
     Records::change(registry, ids, false, |records, transaction| {
@@ -187,7 +188,7 @@ fn take_back(session: &Session<'_>, call: Unassign) -> Reply<Assignment> {
         if let Some(twin) = record.devices.pop_if(|it| it.id() == device.id()) {
             device.merge(&twin);
         }
-        if record.has_device() {
+        if record.is_enrolled() {
             let advice = "Remove the one that is not wanted.";
             let message = format!("another token {serial} is unassigned\n{advice}");
             return Err(Fault::new(FaultKind::Exists, message));
@@ -205,12 +206,12 @@ pub fn remove(session: &mut Session<'_>, call: RemoveToken) -> Reply<Done> {
     if session.discard_if_damaged(&token)? {
         return Ok(Done {});
     }
-    let mut event = session.event("tokens", None);
+    let mut event = session.event(EventKind::Tokens, None);
     event.detail = Some(format!("removed token {}", token.name()));
     let registry = &session.running()?.registry;
     let ids = [token.clone()].into();
     let was_there = Records::change(registry, ids, false, |records, transaction| {
-        if !records.of(&token).has_device() {
+        if !records.of(&token).is_enrolled() {
             return (records.holder(&token)).map_or(Ok(false), |(by, _)| Err(held_by(&token, &by)));
         }
         records.of(&token).remove_devices(None);

@@ -6,7 +6,8 @@
 
 use std::time::{Duration, Instant};
 
-use tfad_api::registry::{Event, FaultKind, Who};
+use tfad_api::admin::{FaultKind, Who};
+use tfad_api::audit::{Event, EventKind};
 
 use super::polkit::{self, Action, Decision};
 use crate::account::AccountId;
@@ -49,14 +50,14 @@ pub fn admit(session: &mut Session<'_>, method: &str, need: Need<'_>) -> Reply<(
         kind: FaultKind::Denied,
         message,
     }) = &admitted
-        && session.daemon.quotas.allows_event(session.caller.uid)
+        && session.daemon.host.quotas.allows_event(session.caller.uid)
     {
         let cause = message.lines().next().unwrap_or_default();
-        session.daemon.record(Event {
+        session.daemon.host.record(Event {
             user: who.map(|who| who.user.clone()),
             is_virtual: who.is_some_and(|who| who.is_virtual),
             detail: Some(format!("{method}: {cause}")),
-            ..session.event("denied", None)
+            ..session.event(EventKind::Denied, None)
         });
     }
     admitted
@@ -67,7 +68,7 @@ fn resolve(session: &Session<'_>, who: &Who) -> Reply<(Who, Option<u32>)> {
     if who.is_virtual {
         return Ok((AccountId::virtual_named(&who.user).who(), None));
     }
-    if let Some(user) = session.daemon.users.by_name(&who.user)? {
+    if let Some(user) = session.daemon.host.users.by_name(&who.user)? {
         return Ok((AccountId::Unix(user.name).who(), Some(user.uid)));
     }
     Ok((who.clone(), None))
@@ -115,7 +116,7 @@ fn change(session: &mut Session<'_>, action: Action, who: &Who, owner_may: bool)
 
 /// A virtual account with the caller's name is most likely the caller's own, at the VPN.
 fn is_callers_namesake(session: &Session<'_>, who: &Who) -> Reply<bool> {
-    let caller = session.daemon.users.by_uid(session.caller.uid)?;
+    let caller = session.daemon.host.users.by_uid(session.caller.uid)?;
     Ok(caller.is_some_and(|caller| AccountId::virtual_named(&caller.name).who() == *who))
 }
 
@@ -126,14 +127,14 @@ fn require_self_service(session: &Session<'_>) -> Reply<()> {
     let message = format!(
         "permission denied: users manage their own devices only with `self_service = true`\n\
          Run it as root. Or have root put that line at the top of {}, and run `tfactl reload`.",
-        session.daemon.places.config.display()
+        session.daemon.paths.config.display()
     );
     Err(Fault::new(FaultKind::Denied, message))
 }
 
 /// A session that was left open must not be enough to replace the second factor.
 fn require_proof(session: &Session<'_>, id: &AccountId) -> Reply<Permit> {
-    if !session.daemon.quotas.allows_event(session.caller.uid) {
+    if !session.daemon.host.quotas.allows_event(session.caller.uid) {
         return Err(Fault::new(
             FaultKind::Denied,
             "too many calls\nTry again in a minute.",
@@ -148,7 +149,7 @@ fn require_proof(session: &Session<'_>, id: &AccountId) -> Reply<Permit> {
         return Err(Fault::new(FaultKind::Denied, message));
     }
     let proof = (session.proof.as_ref()).filter(|proof| proof.holds(id, &account, now.wall));
-    if proof.is_some() || !account.has_codes() {
+    if proof.is_some() || !account.accepts_codes() {
         return Ok(Permit::new(&account, proof));
     }
     let message = "changing an account that has a device or recovery codes needs one of its codes";
@@ -157,7 +158,7 @@ fn require_proof(session: &Session<'_>, id: &AccountId) -> Reply<Permit> {
 
 fn require_grant(session: &Session<'_>, action: Action, who: Option<&Who>) -> Reply<()> {
     let id = action.id();
-    let Some(bus) = &session.daemon.places.bus else {
+    let Some(bus) = &session.daemon.paths.bus else {
         return Err(denied("without the bus and polkit, only root may do this"));
     };
     match polkit::ask(bus, session.caller, action, who, session.may_prompt) {
@@ -184,7 +185,7 @@ fn denied(cause: &str) -> Fault {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::caller::Caller;
+    use crate::host::caller::Caller;
     use crate::testing::{Bench, UIDS};
 
     #[test]

@@ -1,6 +1,6 @@
 //! What `Introspect` returns.
 
-use tfad_api::{OBJECT_PATH, registry};
+use tfad_api::{OBJECT_PATH, admin};
 
 use super::methods;
 
@@ -51,7 +51,7 @@ pub fn of(path: &str) -> String {
     let mut xml = String::from("<node>\n");
     if path == OBJECT_PATH {
         xml += FIXED_INTERFACES;
-        xml += &format!("  <interface name=\"{}\">\n", registry::INTERFACE);
+        xml += &format!("  <interface name=\"{}\">\n", admin::INTERFACE);
         for name in methods::NAMES {
             xml += &format!("    <method name=\"{name}\">\n{REGISTRY_ARGUMENTS}    </method>\n");
         }

@@ -3,17 +3,18 @@
 use std::io::{self, ErrorKind};
 use std::time::Instant;
 
+use tfad_api::admin::FaultKind;
 use tfad_api::client::LIMITS_EXCEEDED;
-use tfad_api::login::{self as api, Fields, Request, Step, WireStep};
-use tfad_api::registry::FaultKind;
+use tfad_api::login::{self as api, Claims, Fields, Step, WireStep};
 use zbus::Message;
 use zeroize::Zeroizing;
 
 use super::{INVALID_ARGS, Link, PATIENCE, is_call, standard};
-use crate::caller::Caller;
 use crate::daemon::Daemon;
-use crate::login::{self, Cancelled, Conversation, Purpose};
-use crate::quotas::{Holder, Seat};
+use crate::host::caller::Caller;
+use crate::host::login;
+use crate::host::quotas::{Holder, Slot};
+use crate::verifier::{Cancelled, Conversation, Purpose};
 
 struct Calls<'a, L> {
     link: &'a mut L,
@@ -22,11 +23,11 @@ struct Calls<'a, L> {
     deadline: Instant,
 }
 
-/// `invokers_seat` is the connection's, because a stopped su holds that after its login too.
+/// `invokers_slot` is the connection's, because a stopped su holds that after its login too.
 pub fn begin<'a>(
     daemon: &'a Daemon,
     caller: &Caller,
-    invokers_seat: &mut Option<Seat<'a>>,
+    invokers_slot: &mut Option<Slot<'a>>,
     link: &mut impl Link,
     call: &Message,
 ) -> io::Result<()> {
@@ -35,11 +36,11 @@ pub fn begin<'a>(
         Err(cause) => return link.fail(call, INVALID_ARGS, &cause),
     };
     if caller.uid == 0
-        && invokers_seat.is_none()
+        && invokers_slot.is_none()
         && let Some(name) = invoker(daemon, &claims)
     {
-        *invokers_seat = daemon.quotas.seat(Holder::Invoker(name.into()));
-        if invokers_seat.is_none() {
+        *invokers_slot = daemon.host.quotas.slot(Holder::Invoker(name.into()));
+        if invokers_slot.is_none() {
             link.fail(
                 call,
                 LIMITS_EXCEEDED,
@@ -53,7 +54,7 @@ pub fn begin<'a>(
         waiting: Some(call.clone()),
         deadline: Instant::now() + PATIENCE,
     };
-    let last = login::run(daemon, caller, Purpose::Login, claims, &mut calls);
+    let last = login::run(&daemon.host, caller, Purpose::Login, claims, &mut calls);
     match calls.waiting {
         Some(call) if is(&call, api::CANCEL) => link.reply(&call, &()),
         Some(call) => link.reply(&call, &WireStep::from(last)),
@@ -62,12 +63,12 @@ pub fn begin<'a>(
 }
 
 /// The local user, other than root, on whose behalf a program that runs as root is asking.
-fn invoker<'a>(daemon: &Daemon, claims: &'a Request) -> Option<&'a str> {
+fn invoker<'a>(daemon: &Daemon, claims: &'a Claims) -> Option<&'a str> {
     let Ok(uid) = claims.real_uid.parse() else {
         let by_name = claims.rhost.is_empty() && !["", "root"].contains(&claims.ruser.as_str());
         return by_name.then_some(&claims.ruser);
     };
-    Some(match daemon.users.by_uid(uid) {
+    Some(match daemon.host.users.by_uid(uid) {
         // One user may command thousands of subordinate uids.
         Ok(None) => "a uid without a name",
         _ => &claims.real_uid,
@@ -80,7 +81,12 @@ pub fn confirm(
     link: &mut impl Link,
     call: &Message,
 ) -> io::Result<()> {
-    let confirm = |it: Request| daemon.tickets.confirm(daemon, caller, &it.ticket, &it.user);
+    let confirm = |it: Claims| {
+        daemon
+            .host
+            .tickets
+            .confirm(&daemon.host, caller, &it.ticket, &it.user)
+    };
     match claims(call).map(confirm) {
         Ok(Ok(())) => link.reply(call, &()),
         Ok(Err(cause)) => link.fail(call, api::LAPSED, &cause),
@@ -94,7 +100,12 @@ pub fn give_up(
     link: &mut impl Link,
     call: &Message,
 ) -> io::Result<()> {
-    match claims(call).map(|it| daemon.tickets.give_up(daemon, caller, &it.ticket)) {
+    match claims(call).map(|it| {
+        daemon
+            .host
+            .tickets
+            .give_up(&daemon.host, caller, &it.ticket)
+    }) {
         Ok(()) => link.reply(call, &()),
         Err(cause) => link.fail(call, INVALID_ARGS, &cause),
     }
@@ -106,7 +117,7 @@ pub fn log_session(
     link: &mut impl Link,
     call: &Message,
 ) -> io::Result<()> {
-    match claims(call).map(|claims| login::log_session(daemon, caller, claims)) {
+    match claims(call).map(|claims| daemon.host.log_session(caller, claims)) {
         Ok(true) => link.reply(call, &()),
         Ok(false) => link.fail(
             call,
@@ -117,9 +128,9 @@ pub fn log_session(
     }
 }
 
-fn claims(call: &Message) -> Result<Request, String> {
+fn claims(call: &Message) -> Result<Claims, String> {
     let fields = call.body().deserialize::<Fields>();
-    Request::from_fields(fields.map_err(|_| "this method takes one a{ss}")?)
+    Claims::from_fields(fields.map_err(|_| "this method takes one a{ss}")?)
 }
 
 impl<L: Link> Conversation for Calls<'_, L> {

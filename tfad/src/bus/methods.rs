@@ -1,7 +1,7 @@
 //! The Registry interface: each method, who may call it, and what serves it.
 
-use tfad_api::registry::dictionary::{self, Dictionary};
-use tfad_api::registry::*;
+use tfad_api::admin::dictionary::{self, Dictionary};
+use tfad_api::admin::*;
 
 use super::gate::{self, Need};
 use super::polkit::Action;

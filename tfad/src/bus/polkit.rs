@@ -4,12 +4,12 @@ use std::collections::HashMap;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use tfad_api::admin::Who;
 use tfad_api::client::{Connection, Error};
-use tfad_api::registry::Who;
 use tfad_api::wire::invalid;
 use zbus::{Message, Variant};
 
-use crate::caller::Caller;
+use crate::host::caller::Caller;
 
 const NAME: &str = "org.freedesktop.PolicyKit1";
 const PATH: &str = "/org/freedesktop/PolicyKit1/Authority";

@@ -15,8 +15,8 @@ use tfad_api::wire::{Received, Wire, invalid};
 use zbus::Message;
 
 use super::{Link, Replies, SEND_TIMEOUT};
-use crate::caller::Caller;
 use crate::daemon::Daemon;
+use crate::host::caller::Caller;
 use crate::random;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(30);
@@ -86,7 +86,7 @@ impl Pool {
                 pid: peer.pid().try_into().ok().filter(|&pid| pid != 0),
                 bus_name: None,
             };
-            let Some(seat) = super::seat(&self.daemon, &caller) else {
+            let Some(slot) = super::slot(&self.daemon, &caller) else {
                 continue;
             };
             if self.spare.fetch_sub(1, Ordering::SeqCst) == 1
@@ -97,7 +97,7 @@ impl Pool {
                     .problem(&format!("cannot start a thread: {cause}"));
             }
             let _ = catch_unwind(AssertUnwindSafe(|| self.serve(wire, &caller)));
-            drop(seat);
+            drop(slot);
             let rejoin = |spare| (spare < SPARE_THREADS).then_some(spare + 1);
             if self
                 .spare

@@ -3,7 +3,7 @@
 use std::io;
 
 use tfad_api::client::DBUS;
-use tfad_api::{OBJECT_PATH, login, registry};
+use tfad_api::{OBJECT_PATH, admin, login};
 use zbus::Message;
 use zbus::message::Type;
 
@@ -11,7 +11,7 @@ use super::{Replies, introspection};
 
 const INTROSPECTABLE: &str = "org.freedesktop.DBus.Introspectable";
 const PEER: &str = "org.freedesktop.DBus.Peer";
-const INTERFACES: [&str; 4] = [INTROSPECTABLE, PEER, login::INTERFACE, registry::INTERFACE];
+const INTERFACES: [&str; 4] = [INTROSPECTABLE, PEER, login::INTERFACE, admin::INTERFACE];
 
 /// Returns false for a call that is none of these, and is still to be answered.
 pub fn serve(link: &mut impl Replies, call: &Message) -> io::Result<bool> {

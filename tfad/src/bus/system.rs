@@ -12,16 +12,16 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender, TrySendError
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use tfad_api::admin::dictionary::Dictionary;
 use tfad_api::client::{Connection, DBUS, Error, LIMITS_EXCEEDED, bus_call};
-use tfad_api::registry::dictionary::Dictionary;
 use tfad_api::wire::{self, Received, Wire, invalid};
 use tfad_api::{BUS_NAME, limits};
 use zbus::message::Type;
 use zbus::{Message, Variant};
 
 use super::{Link, PATIENCE, Replies, SEND_TIMEOUT};
-use crate::caller::Caller;
 use crate::daemon::Daemon;
+use crate::host::caller::Caller;
 use crate::locks::lock;
 
 const RETRY: Duration = Duration::from_millis(500);
@@ -204,8 +204,8 @@ impl<'a> Bus<'a> {
             calls,
             outbox: self.outbox.clone(),
         };
-        let _ = std::thread::Builder::new().spawn(move || match super::seat(&daemon, &caller) {
-            Some(_seat) => super::serve(&daemon, &caller, &mut link),
+        let _ = std::thread::Builder::new().spawn(move || match super::slot(&daemon, &caller) {
+            Some(_slot) => super::serve(&daemon, &caller, &mut link),
             None => link.fail(
                 &first,
                 LIMITS_EXCEEDED,

@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 
 use tfad_config::{Config, Need, Thing};
 
+use crate::files;
 use crate::locks::lock;
-use crate::outside::files;
 
 const PATIENCE: Duration = Duration::from_secs(2);
 

@@ -9,11 +9,11 @@ use crate::store::Sqlite;
 const MOST_NAMESAKES: u32 = 100;
 
 impl Registry {
-    /// Tells this host from all others, even a clone or a namesake, for `remember`.
-    pub fn place(&self) -> Result<String, Error> {
+    /// The name by which `remember` tells this host from all others, even a clone or a namesake.
+    pub fn unique_name_of(&self, host: &str) -> Result<String, Error> {
         Ok(match self.names.is_fleet {
-            true => format!("{} {}", self.audit.host, self.names.identity.id()?),
-            false => self.audit.host.clone(),
+            true => format!("{host} {}", self.names.identity.id()?),
+            false => host.into(),
         })
     }
 
@@ -23,7 +23,7 @@ impl Registry {
         id: &AccountId,
         account: &Account,
     ) -> Result<(), Error> {
-        if account.has_device() {
+        if account.is_enrolled() {
             return Ok(());
         }
         let Some(other) = self.names.otherwise(id)? else {
@@ -33,7 +33,7 @@ impl Registry {
         let is_asked = |it: &Account| !it.attributes.is_empty() || it.invitation.is_some();
         let (other, _) = self.read_named(&other)?;
         let name = id.name().into();
-        match other.has_device() || (is_asked(&other) && !is_asked(account)) {
+        match other.is_enrolled() || (is_asked(&other) && !is_asked(account)) {
             false => Ok(()),
             true if self.names.is_local(id.name()) => Err(Error::OnlyShared(name)),
             true => Err(Error::OnlyLocal(name)),
@@ -82,7 +82,7 @@ impl Registry {
     /// A reinstalled host looks just like a second one with the same name, so the admin decides.
     fn warn_about(&self, name: &str) -> Result<Option<String>, Error> {
         let (account, _) = self.read(&AccountId::Unix(name.into()))?;
-        if account.has_device() || !account.retired.is_empty() {
+        if account.is_enrolled() || !account.retired.is_empty() {
             return Ok(None);
         }
         let host_name = &self.names.identity.host_name;

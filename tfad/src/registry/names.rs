@@ -3,7 +3,7 @@
 
 use std::path::Path;
 
-use tfad_api::registry::Who;
+use tfad_api::admin::Who;
 
 use super::Error;
 use super::identity::{Identity, is_id};

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::io::{BufRead, Seek};
 
-use tfad_api::registry::{Conflict, Event, Restored};
+use tfad_api::admin::{Conflict, Restored};
+use tfad_api::audit::Event;
 
 use super::key::Key;
 use super::{Error, Registry};

@@ -13,7 +13,7 @@ use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::sync::{Arc, Mutex};
 
-use tfad_api::registry::{Event, Verdict};
+use tfad_api::audit::{Event, Verdict};
 use tfad_config::Throttle as Policy;
 
 use super::key::Key;
@@ -41,7 +41,7 @@ pub struct Sweeper {
 }
 
 pub fn is_stranger(record: &str, account: &Account) -> bool {
-    if !record.starts_with(VIRTUAL) || account.has_device() || !account.attributes.is_empty() {
+    if !record.starts_with(VIRTUAL) || account.is_enrolled() || !account.attributes.is_empty() {
         return false;
     }
     let only_a_throttle = Account {

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 
 use super::*;
-use crate::account::device::tests::rfc_device;
+use crate::account::otp::tests::rfc_device;
 use crate::testing::Bench;
 
 fn alice() -> AccountId {
@@ -25,8 +25,8 @@ fn with_alice() -> Bench {
     bench
 }
 
-fn has_device(bench: &Bench) -> Result<bool, Error> {
-    Ok(registry(bench).read(&alice())?.0.has_device())
+fn is_enrolled(bench: &Bench) -> Result<bool, Error> {
+    Ok(registry(bench).read(&alice())?.0.is_enrolled())
 }
 
 fn sql(state: &Path, statements: &str) {
@@ -39,11 +39,11 @@ fn a_first_start_that_crashed_is_finished_by_the_next() {
     for cut_short in ["", "tfa-key-1 AAAA"] {
         let mut bench = Bench::new("");
         bench.restart(|state| fs::write(state.join("key.new"), cut_short).unwrap());
-        assert!(!has_device(&bench).unwrap());
+        assert!(!is_enrolled(&bench).unwrap());
     }
     let mut bench = with_alice();
     bench.restart(|state| fs::rename(state.join("key"), state.join("key.new")).unwrap());
-    assert!(has_device(&bench).unwrap());
+    assert!(is_enrolled(&bench).unwrap());
     assert!(bench.directory.path().join("key").exists());
 }
 
@@ -54,7 +54,7 @@ fn a_change_of_key_survives_a_crash_before_and_after_its_commit() {
     let old = fs::read(&key).unwrap();
     registry(&bench).prepare_key().unwrap();
     bench.restart(|_| {});
-    assert!(has_device(&bench).unwrap());
+    assert!(is_enrolled(&bench).unwrap());
     assert_eq!(fs::read(&key).unwrap(), old);
 
     registry(&bench).rekey(Event::default()).unwrap();
@@ -63,11 +63,11 @@ fn a_change_of_key_survives_a_crash_before_and_after_its_commit() {
         fs::rename(&key, state.join("key.new")).unwrap();
         fs::write(&key, &old).unwrap();
     });
-    assert!(has_device(&bench).unwrap());
+    assert!(is_enrolled(&bench).unwrap());
     assert_eq!(fs::read(&key).unwrap(), new);
 
     bench.restart(|_| fs::write(&key, &old).unwrap());
-    assert!(matches!(has_device(&bench), Err(Error::WrongKey(_))));
+    assert!(matches!(is_enrolled(&bench), Err(Error::WrongKey(_))));
 }
 
 #[test]
@@ -97,16 +97,16 @@ fn a_record_opens_only_under_its_own_name() {
     });
     let bob = registry(&bench).read(&AccountId::Unix("bob".into()));
     assert!(matches!(bob, Err(Error::Damaged(_))));
-    assert!(has_device(&bench).unwrap());
+    assert!(is_enrolled(&bench).unwrap());
 }
 
 #[test]
 fn a_registry_that_vanishes_under_a_running_daemon_is_lost_and_not_empty() {
     let bench = with_alice();
     fs::remove_file(bench.directory.path().join("registry.db")).unwrap();
-    assert!(matches!(has_device(&bench), Err(Error::Lost)));
+    assert!(matches!(is_enrolled(&bench), Err(Error::Lost)));
     assert!(registry(&bench).init().unwrap());
-    assert!(!has_device(&bench).unwrap());
+    assert!(!is_enrolled(&bench).unwrap());
     assert!(!registry(&bench).init().unwrap());
 }
 
@@ -116,7 +116,7 @@ fn a_newer_format_is_refused_untouched() {
     bench.restart(|state| sql(state, "PRAGMA user_version = 1000"));
     let file = bench.directory.path().join("registry.db");
     let before = fs::read(&file).unwrap();
-    let error = has_device(&bench).unwrap_err().to_string();
+    let error = is_enrolled(&bench).unwrap_err().to_string();
     assert!(error.contains("has format 1000"), "{error}");
     assert!(registry(&bench).init().is_err());
     assert!(fs::read(&file).unwrap() == before);
@@ -130,7 +130,7 @@ fn a_change_that_fails_leaves_neither_its_writes_nor_its_events() {
         transaction.log(Event::default());
         Err::<(), _>(Error::Lost)
     });
-    assert!(failed.is_err() && has_device(&bench).unwrap());
+    assert!(failed.is_err() && is_enrolled(&bench).unwrap());
     assert!(
         registry(&bench)
             .log(&Log::default())
@@ -182,5 +182,5 @@ fn a_login_under_way_does_not_lock_the_database_against_a_reload_that_returns_to
     let _of_an_open_login = registry(&bench);
     assert!(bench.configure("[store]\nurl = 'postgresql:///tfad?host=/nowhere'"));
     assert!(bench.configure(""));
-    assert!(has_device(&bench).unwrap());
+    assert!(is_enrolled(&bench).unwrap());
 }

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use tfad_api::registry::Event;
+use tfad_api::audit::Event;
 
 use super::strangers::is_stranger;
 use super::{Error, Registry, unseal};

@@ -16,7 +16,7 @@ use std::sync::Mutex;
 
 use futures_util::future::join;
 use jiff::Timestamp;
-use tfad_api::registry::{Log, LogPage, StoreStatus};
+use tfad_api::admin::{Log, LogPage, StoreStatus};
 use tokio_postgres::Row;
 use tokio_postgres::types::Type;
 

@@ -11,8 +11,8 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use rusqlite::{ErrorCode, params};
+use tfad_api::admin::{Log, LogPage, StoreStatus};
 use tfad_api::paths;
-use tfad_api::registry::{Log, LogPage, StoreStatus};
 
 use self::files::Database;
 use super::{

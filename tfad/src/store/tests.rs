@@ -4,7 +4,7 @@ use std::sync::{Arc, Barrier};
 use std::thread;
 
 use jiff::Timestamp;
-use tfad_api::registry::Who;
+use tfad_api::admin::Who;
 
 use super::*;
 

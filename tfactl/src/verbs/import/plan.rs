@@ -5,8 +5,9 @@ use std::path::Path;
 use std::rc::Rc;
 
 use sha2::{Digest, Sha256};
+use tfad_api::admin::{IMPORT_BATCH, ImportEntry, ImportOutcome, ImportResult};
 use tfad_api::limits;
-use tfad_api::registry::{IMPORT_BATCH, ImportEntry, ImportOutcome, ImportResult, Secret};
+use tfad_api::secret::Secret;
 
 use super::Args;
 use super::keeper::Keeper;

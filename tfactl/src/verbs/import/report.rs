@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::collections::BTreeSet;
 
 use serde::Serialize;
-use tfad_api::registry::{ImportOutcome, ImportResult};
+use tfad_api::admin::{ImportOutcome, ImportResult};
 
 use super::Args;
 use super::plan::Item;

@@ -22,7 +22,7 @@ fn from(rhost: &str) -> Origin {
         service: "sshd".into(),
         rhost: Some(rhost.into()),
         ruser: None,
-        caller_uid: 0,
+        caller: 0,
     }
 }
 

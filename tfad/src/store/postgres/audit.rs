@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tfad_api::registry::{Log, LogPage};
+use tfad_api::admin::{Log, LogPage};
 use tokio_postgres::types::Type;
 
 use super::connect::Connection;

@@ -16,8 +16,8 @@ use tokio_postgres::tls::MakeTlsConnect;
 use tokio_postgres::{AsyncMessage, Client, Config, NoTls, Socket};
 
 use super::fault::{Fault, Outcome};
+use crate::files;
 use crate::locks::lock;
-use crate::outside::files;
 
 /// How long a server has to itself, before the next one is tried beside it.
 const HEAD_START: Duration = Duration::from_millis(300);

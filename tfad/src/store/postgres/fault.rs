@@ -5,7 +5,7 @@ use std::io;
 
 use tokio_postgres::error::SqlState;
 
-use crate::{outside, store};
+use crate::{files, store};
 
 pub type Outcome<T> = Result<T, Fault>;
 
@@ -35,7 +35,7 @@ pub enum Fault {
     #[error("{0}")]
     Settings(String),
     #[error(transparent)]
-    File(#[from] outside::Error),
+    File(#[from] files::Error),
     #[error(transparent)]
     Tls(#[from] native_tls::Error),
     #[error(transparent)]

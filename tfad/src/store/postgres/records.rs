@@ -2,7 +2,8 @@
 
 use std::collections::HashMap;
 
-use tfad_api::registry::{Event, Who};
+use tfad_api::admin::Who;
+use tfad_api::audit::Event;
 use tokio_postgres::Row;
 use tokio_postgres::types::Type;
 

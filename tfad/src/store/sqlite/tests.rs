@@ -1,6 +1,6 @@
 use std::fs;
 
-use tfad_api::registry::Event;
+use tfad_api::audit::Event;
 
 use super::records::{MOST_EVENTS, PRUNE_EVERY};
 use super::*;

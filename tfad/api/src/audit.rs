@@ -1,0 +1,185 @@
+//! The audit log's events, and the fixed words in them.
+
+use std::fmt;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+/// Defines an enum that is stored, sent and printed as these words.
+macro_rules! words {
+    ($(#[$attribute:meta])* $name:ident { $($variant:ident = $word:literal,)* } $($other:ident)?) => {
+        $(#[$attribute])*
+        #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+        pub enum $name {
+            $(#[serde(rename = $word)] $variant,)*
+            $(
+                /// A word of a later version, whose hosts may share the log.
+                #[serde(untagged)]
+                $other(String),
+            )?
+        }
+
+        impl $name {
+            pub const WORDS: &[&str] = &[$($word),*];
+
+            pub fn as_str(&self) -> &str {
+                match self {
+                    $(Self::$variant => $word,)*
+                    $(Self::$other(word) => word,)?
+                }
+            }
+        }
+    };
+}
+
+words! {
+    #[derive(Copy)]
+    Verdict { Pass = "pass", Exempt = "exempt", Refuse = "refuse", Unavailable = "unavailable", }
+}
+
+words! {
+    /// Why a login got its verdict. The manual's troubleshooting page explains each word.
+    Reason {
+        Code = "code",
+        RecoveryCode = "recovery-code",
+        ScratchCode = "scratch-code",
+        Verified = "verified",
+        Registered = "registered",
+        Override = "override",
+        Unenrolled = "unenrolled",
+        Allowed = "allowed",
+        Remembered = "remembered",
+        WrongCode = "wrong-code",
+        WrongAnswer = "wrong-answer",
+        UsedCode = "used-code",
+        FutureMark = "future-mark",
+        NoDevice = "no-device",
+        Throttled = "throttled",
+        SendLimit = "send-limit",
+        EmptyAnswer = "empty-answer",
+        BadAnswer = "bad-answer",
+        BadRequest = "bad-request",
+        Abandoned = "abandoned",
+        PasswordRepeated = "password-repeated",
+        UnknownUser = "unknown-user",
+        NotPermitted = "not-permitted",
+        Denied = "denied",
+        HandlerFailed = "handler-failed",
+        Unconfirmed = "unconfirmed",
+        InvitationEnded = "invitation-ended",
+        Unavailable = "unavailable",
+        NoPrompt = "no-prompt",
+    } Other
+}
+
+words! {
+    /// What happened: something at a login, or the `tfactl` verb that made a change.
+    EventKind {
+        Login = "login",
+        Session = "session",
+        Try = "try",
+        Prove = "prove",
+        Denied = "denied",
+        Remember = "remember",
+        Lapse = "lapse",
+        Enroll = "enroll",
+        Invite = "invite",
+        Remove = "remove",
+        Delete = "delete",
+        Adopt = "adopt",
+        Enable = "enable",
+        Disable = "disable",
+        Resync = "resync",
+        Recovery = "recovery",
+        Unlock = "unlock",
+        Forget = "forget",
+        Set = "set",
+        Rename = "rename",
+        Import = "import",
+        Assign = "assign",
+        Unassign = "unassign",
+        Tokens = "tokens",
+        Reload = "reload",
+        Init = "init",
+        Migrate = "migrate",
+        Backup = "backup",
+        Restore = "restore",
+        Rekey = "rekey",
+    } Other
+}
+
+#[expect(clippy::derivable_impls, reason = "the variants come from a macro")]
+impl Default for EventKind {
+    fn default() -> Self {
+        Self::Login
+    }
+}
+
+/// A login, or a change to the registry. Its texts come from outside: escape them for display.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Event {
+    pub time: Timestamp,
+    pub host: String,
+    #[serde(rename = "event")]
+    pub kind: EventKind,
+    pub user: Option<String>,
+    #[serde(default, rename = "virtual")]
+    pub is_virtual: bool,
+    pub service: Option<String>,
+    pub rhost: Option<String>,
+    pub ruser: Option<String>,
+    pub tty: Option<String>,
+    pub handler: Option<String>,
+    pub device: Option<String>,
+    pub verdict: Option<Verdict>,
+    pub reason: Option<Reason>,
+    /// For people; its wording may change.
+    pub detail: Option<String>,
+    /// Who made the call, such as `root` or `alice as root`.
+    pub actor: Option<String>,
+}
+
+impl Event {
+    pub fn with(mut self, verdict: Verdict, reason: Reason) -> Self {
+        (self.verdict, self.reason) = (Some(verdict), Some(reason));
+        self
+    }
+}
+
+/// Such as `login refuse reason=wrong-code rhost="192.0.2.1" user="alice" service="sshd"`.
+///
+/// The address comes before any text that a stranger chooses, for fail2ban to anchor on.
+impl fmt::Display for Event {
+    fn fmt(&self, line: &mut fmt::Formatter<'_>) -> fmt::Result {
+        line.write_str(self.kind.as_str())?;
+        if let Some(verdict) = self.verdict {
+            write!(line, " {}", verdict.as_str())?;
+        }
+        if let Some(reason) = &self.reason {
+            write!(line, " reason={}", reason.as_str())?;
+        }
+        for (name, value) in [
+            ("rhost", &self.rhost),
+            (
+                if self.is_virtual {
+                    "virtual_user"
+                } else {
+                    "user"
+                },
+                &self.user,
+            ),
+            ("service", &self.service),
+            ("ruser", &self.ruser),
+            ("tty", &self.tty),
+            ("handler", &self.handler),
+            ("device", &self.device),
+            ("actor", &self.actor),
+            ("detail", &self.detail),
+        ] {
+            if let Some(value) = value {
+                write!(line, " {name}={value:?}")?;
+            }
+        }
+        Ok(())
+    }
+}

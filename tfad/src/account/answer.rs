@@ -1,0 +1,221 @@
+//! Judges an answer against all of an account's devices and codes, and spends what it matches.
+
+use std::fmt;
+use std::time::Duration;
+
+use jiff::Timestamp;
+use zeroize::Zeroizing;
+
+use super::Account;
+use super::codes::{SCRATCH_DIGITS, STRONG_DIGITS, Spending, plain};
+use super::device::{Credential, Device};
+use super::otp::{Fit, Otp};
+use crate::clock::{in_words, offset_in_words, whole_second};
+
+/// What was typed where a code was asked for.
+#[derive(Clone, Copy)]
+pub enum Typed<'a> {
+    Code(&'a str),
+    /// The end of a password, of which only the last part may be the code.
+    Tail(&'a str),
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Judgement {
+    Right(Proof),
+    /// A right code that is spent. Clients repeat codes by themselves, so this is no guess.
+    Used {
+        device: Option<String>,
+        /// The next code comes with a button, and not with time.
+        by_counter: bool,
+    },
+    FutureMark {
+        device: String,
+        seconds: u64,
+    },
+    Wrong,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Proof {
+    /// `length` is that of the PIN and the code.
+    Device {
+        name: String,
+        length: usize,
+    },
+    RecoveryCode,
+    ScratchCode,
+    /// A check other than `device`.
+    Response,
+}
+
+/// Why a wrong code may be an honest one.
+#[derive(Clone, Copy)]
+pub enum Diagnosis {
+    /// Call [`Account::disclose`] before telling anyone.
+    WrongClock {
+        seconds: i64,
+    },
+    Expired,
+    Disabled,
+}
+
+impl Proof {
+    /// How much of a tail was the code.
+    pub fn length(&self) -> Option<usize> {
+        match self {
+            Self::Device { length, .. } => Some(*length),
+            Self::RecoveryCode => Some(STRONG_DIGITS),
+            Self::ScratchCode => Some(SCRATCH_DIGITS),
+            Self::Response => None,
+        }
+    }
+}
+
+impl Typed<'_> {
+    /// The part to compare with a code of this length.
+    fn for_length(self, length: usize) -> Zeroizing<String> {
+        match self {
+            Self::Code(code) => Zeroizing::new(code.into()),
+            Self::Tail(tail) => {
+                let tail = plain(tail);
+                let end = tail.get(tail.len().saturating_sub(length)..);
+                Zeroizing::new(end.unwrap_or_default().into())
+            }
+        }
+    }
+}
+
+impl Account {
+    /// The devices that make codes.
+    fn otps(&self) -> impl Iterator<Item = (&Device, &Otp)> {
+        self.devices.iter().map(|device| match &device.credential {
+            Credential::Otp(otp) => (device, otp),
+        })
+    }
+
+    /// Whether the account has anything that a typed code could match.
+    pub fn accepts_codes(&self) -> bool {
+        self.otps().next().is_some() || self.recovery_codes_left() + self.scratch_codes_left() > 0
+    }
+
+    /// The lengths that a code of this account can have. An account without a device looks like
+    /// one with the usual device.
+    pub fn code_lengths(&self) -> Vec<usize> {
+        let mut lengths: Vec<usize> = self.otps().map(|(_, otp)| otp.answer_length()).collect();
+        lengths.extend(lengths.is_empty().then_some(6));
+        lengths.extend((self.scratch_codes_left() > 0).then_some(SCRATCH_DIGITS));
+        lengths.push(STRONG_DIGITS);
+        lengths
+    }
+
+    /// Only what is too strong to guess. This much may be tried during a wait.
+    pub fn spend_recovery_code(&mut self, typed: Typed<'_>) -> Judgement {
+        let code = typed.for_length(STRONG_DIGITS);
+        judge(
+            self.recovery.as_mut().map(|set| set.spend(&code)),
+            Proof::RecoveryCode,
+        )
+    }
+
+    pub fn spend_code(&mut self, typed: Typed<'_>, now: Timestamp) -> Judgement {
+        let recovery = self.spend_recovery_code(typed);
+        if recovery != Judgement::Wrong {
+            return recovery;
+        }
+        let mut judgement = Judgement::Wrong;
+        for device in self
+            .devices
+            .iter_mut()
+            .filter(|device| device.is_usable(now))
+        {
+            let Credential::Otp(otp) = &mut device.credential;
+            let (name, length) = (device.name.clone(), otp.answer_length());
+            match otp.fit(&typed.for_length(length), now) {
+                Fit::Good { step } => {
+                    otp.spend(step, now);
+                    device.last_used = Some(whole_second(now));
+                    return Judgement::Right(Proof::Device { name, length });
+                }
+                Fit::Used => {
+                    judgement = Judgement::Used {
+                        device: Some(name),
+                        by_counter: otp.period().is_none(),
+                    }
+                }
+                Fit::FutureMark { seconds } => {
+                    judgement = Judgement::FutureMark {
+                        device: name,
+                        seconds,
+                    };
+                }
+                Fit::No => {}
+            }
+        }
+        if judgement != Judgement::Wrong {
+            return judgement;
+        }
+        let code = typed.for_length(SCRATCH_DIGITS);
+        judge(
+            self.scratch.as_mut().map(|set| set.spend(&code)),
+            Proof::ScratchCode,
+        )
+    }
+
+    /// A device that a wrong code may have come from, and what is wrong with it. This is slow, so
+    /// do it outside a transaction.
+    pub fn diagnose(&self, typed: Typed<'_>, now: Timestamp) -> Option<(&Device, Diagnosis)> {
+        self.otps().find_map(|(device, otp)| {
+            let code = typed.for_length(otp.answer_length());
+            let diagnosis = match (otp.fit(&code, now), device.enabled) {
+                (Fit::No, _) => Diagnosis::WrongClock {
+                    seconds: otp.wrong_clock(&code, now)?,
+                },
+                (_, true) => Diagnosis::Expired,
+                (_, false) => Diagnosis::Disabled,
+            };
+            Some((device, diagnosis))
+        })
+    }
+
+    /// Calls [`Otp::disclose`] on the device with this id, if the account still has it.
+    pub fn disclose(&mut self, id: &str, seconds: i64, now: Timestamp) -> bool {
+        let device = self.devices.iter_mut().find(|device| device.id() == id);
+        device.is_some_and(|device| match &mut device.credential {
+            Credential::Otp(otp) => otp.disclose(seconds, now),
+        })
+    }
+}
+
+impl fmt::Display for Diagnosis {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::WrongClock { seconds } => write!(
+                formatter,
+                "the code fits a clock that is {} this host's; mend the clock, or run `tfactl resync`",
+                offset_in_words(seconds)
+            ),
+            Self::Expired => formatter.write_str("the device has expired"),
+            Self::Disabled => formatter.write_str("the device is disabled"),
+        }
+    }
+}
+
+/// For the log, with [`Judgement::FutureMark`].
+pub fn future_mark_in_words(seconds: u64) -> String {
+    format!(
+        "a wrong clock left the last used code {} in the future; run `tfactl resync`",
+        in_words(Duration::from_secs(seconds))
+    )
+}
+
+fn judge(spending: Option<Spending>, proof: Proof) -> Judgement {
+    match spending {
+        Some(Spending::Spent) => Judgement::Right(proof),
+        Some(Spending::AlreadySpent) => Judgement::Used {
+            device: None,
+            by_counter: false,
+        },
+        Some(Spending::Unknown) | None => Judgement::Wrong,
+    }
+}

@@ -1,0 +1,183 @@
+//! Turns what a caller claims about a login into facts.
+
+use std::net::IpAddr;
+
+use tfad_api::audit::{Event, EventKind, Reason};
+use tfad_api::limits;
+use tfad_api::login::Claims;
+
+use super::{Host, ssh_key};
+use crate::verifier::{Facts, Person, Purpose, Refusal, Result, Rights};
+
+/// A caller's claims, less those that its rights do not let it make.
+pub struct Believed {
+    pub claims: Claims,
+    pub rights: Rights,
+    pub purpose: Purpose,
+    is_local: bool,
+}
+
+impl Believed {
+    pub fn new(mut claims: Claims, rights: Rights, purpose: Purpose) -> Self {
+        let is_local = claims.rhost.is_empty() && is_console(&claims.tty);
+        if rights != Rights::Anyone {
+            let Claims {
+                ruser,
+                rhost,
+                session,
+                ssh_auth_info,
+                ticket,
+                ..
+            } = &mut claims;
+            for claim in [ruser, rhost, session, ssh_auth_info, ticket] {
+                claim.clear();
+            }
+        }
+        let purpose = if claims.is_try { Purpose::Try } else { purpose };
+        Self {
+            claims,
+            rights,
+            purpose,
+            is_local,
+        }
+    }
+
+    pub fn require_short_names(&self) -> Result<()> {
+        let it = &self.claims;
+        let names = [
+            &it.user,
+            &it.service,
+            &it.ruser,
+            &it.rhost,
+            &it.tty,
+            &it.session,
+        ];
+        if names.iter().any(|name| name.len() > limits::NAME) {
+            let detail = format!("a name is longer than {} bytes", limits::NAME);
+            return Err(Refusal::new(Reason::BadRequest).because(detail));
+        }
+        Ok(())
+    }
+
+    /// The start of the login's entry in the audit log.
+    pub fn event(&self) -> Event {
+        let claims = &self.claims;
+        let address = self.address().map(|address| address.to_string());
+        Event {
+            kind: match self.purpose {
+                Purpose::Login => EventKind::Login,
+                Purpose::Try => EventKind::Try,
+                Purpose::Proof => EventKind::Prove,
+            },
+            user: Some(claims.user.clone()),
+            service: Some(claims.service.clone()),
+            rhost: address.or_else(|| known(&claims.rhost)),
+            ruser: known(&claims.ruser),
+            tty: known(&claims.tty),
+            ..Event::default()
+        }
+    }
+
+    pub fn facts(&self, host: &Host, user: Person) -> Facts {
+        let claims = &self.claims;
+        Facts {
+            user,
+            purpose: self.purpose,
+            rights: self.rights,
+            host: host.audit.host.clone(),
+            service: claims.service.clone(),
+            ruser: known(&claims.ruser),
+            rhost: known(&claims.rhost),
+            tty: known(&claims.tty),
+            address: self.address(),
+            is_local: self.is_local,
+            place: self.place(host),
+            ssh_keys: claims
+                .ssh_auth_info
+                .lines()
+                .filter_map(ssh_key::parse)
+                .collect(),
+            nullok: claims.nullok,
+            one_prompt: claims.one_prompt,
+            silent: claims.silent,
+        }
+    }
+
+    fn address(&self) -> Option<IpAddr> {
+        let parse = |text: &str| {
+            Some(
+                text.split('%')
+                    .next()?
+                    .parse::<IpAddr>()
+                    .ok()?
+                    .to_canonical(),
+            )
+        };
+        let Claims {
+            rhost,
+            ssh_connection,
+            ..
+        } = &self.claims;
+        // With `UseDNS yes` the remote host is a name, but sshd also tells the address.
+        let client = ssh_connection
+            .split(' ')
+            .next()
+            .filter(|_| !rhost.is_empty());
+        parse(rhost).or_else(|| parse(client?))
+    }
+
+    /// Where an exemption by `remember` would hold: a remote address, or a session on its terminal.
+    fn place(&self, host: &Host) -> Option<String> {
+        let Claims {
+            rhost,
+            session,
+            tty,
+            ..
+        } = &self.claims;
+        if !rhost.is_empty() {
+            return self.address().map(|address| address.to_string());
+        }
+        // Where the program names no terminal, the module has put one into the session's name.
+        let (session, boot) = (known(session)?, host.clock.now().uptime?.boot);
+        Some(format!("{boot} {session} {tty}"))
+    }
+}
+
+fn known(claim: &str) -> Option<String> {
+    (!claim.is_empty()).then(|| claim.into())
+}
+
+/// Whether this is a console, a serial line or a local display. Anyone can make a pseudo-terminal.
+fn is_console(tty: &str) -> bool {
+    let name = tty.strip_prefix("/dev/").unwrap_or(tty);
+    let is_number =
+        |rest: &str| !rest.is_empty() && rest.bytes().all(|b| b.is_ascii_digit() || b == b'.');
+    let numbered = ["tty", "ttyS", "ttyAMA", "ttyUSB", "hvc", ":"];
+    name == "console"
+        || numbered
+            .iter()
+            .any(|kind| name.strip_prefix(kind).is_some_and(is_number))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_consoles_and_displays_are_local() {
+        for tty in ["/dev/tty1", "ttyS0", ":0", ":1.0", "/dev/console"] {
+            assert!(is_console(tty), "{tty}");
+        }
+        for tty in [
+            "/dev/pts/3",
+            "ssh",
+            "/dev/tty",
+            "ttyp0",
+            "localhost:10.0",
+            "cron",
+            ":",
+        ] {
+            assert!(!is_console(tty), "{tty}");
+        }
+    }
+}

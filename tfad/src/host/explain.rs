@@ -1,0 +1,66 @@
+//! The host's half of `tfactl explain`.
+
+use tfad_api::admin::{Explain, Explanation, Outcome, Who};
+use tfad_api::audit::Reason;
+use tfad_api::login::Claims;
+
+use super::claims::Believed;
+use super::directory::Resolved;
+use super::users::User;
+use super::{Broken, Host};
+use crate::verifier::{Purpose, Refusal, Rights};
+
+impl Host {
+    /// What would come of a login. With a `listed` user, NSS is not asked for the name.
+    pub fn explain(&self, query: Explain, listed: Option<User>) -> Result<Explanation, Broken> {
+        let setup = self.setup()?;
+        let is_virtual = setup.config.is_virtual_service(&query.service);
+        let found = match listed.filter(|_| !is_virtual) {
+            Some(user) => Ok(Some(Resolved::unix(&*self.users, user))),
+            None => Resolved::find(&*self.users, &query.user, is_virtual),
+        };
+        let user = query.user;
+        let mut explanation = Explanation {
+            who: Who { user, is_virtual },
+            skipped: Vec::new(),
+            handler: None,
+            outcome: Outcome::Refuse,
+            reason: None,
+            detail: String::new(),
+            override_file: false,
+        };
+        let claims = Claims {
+            service: query.service,
+            rhost: query.rhost.unwrap_or_default(),
+            ruser: query.ruser.unwrap_or_default(),
+            tty: query.tty.unwrap_or_default(),
+            nullok: query.nullok,
+            one_prompt: query.one_prompt,
+            ..Claims::default()
+        };
+        let rights = if query.unprivileged {
+            Rights::OwnAccount
+        } else {
+            Rights::Anyone
+        };
+        let believed = Believed::new(claims, rights, Purpose::Login);
+
+        let explained = found.and_then(|found| {
+            let unknown = || Refusal::new(Reason::UnknownUser).because("there is no such account");
+            let found = found.ok_or_else(unknown)?;
+            explanation.who = found.id.who();
+            let standing = |user| self.overrides.standing(user, self.clock.now().wall);
+            explanation.override_file = found
+                .user
+                .as_ref()
+                .is_some_and(|it| standing(it).is_offered());
+            let facts = believed.facts(self, found.person());
+            setup.verifier.explain(&facts, &found, &mut explanation)
+        });
+        if let Err(refusal) = explained {
+            explanation.reason = Some(refusal.reason);
+            explanation.detail = format!("refused: {}", refusal.detail.unwrap_or_default());
+        }
+        Ok(explanation)
+    }
+}

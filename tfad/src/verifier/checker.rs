@@ -1,0 +1,407 @@
+//! Checks a login's answers, each in one transaction with the throttle, and logs its admission.
+
+use std::time::Duration;
+
+use jiff::Timestamp;
+use tfad_api::audit::{Event, Reason, Verdict};
+use tfad_api::secret::Secret;
+use tfad_config::Throttle as Policy;
+
+use super::message::FEW_RECOVERY_CODES;
+use super::request::Request;
+use super::{Message, Purpose, Refusal, Result, Rights};
+use crate::account::answer::{Diagnosis, Judgement, Proof, Typed, future_mark_in_words};
+use crate::account::snapshot::Snapshot;
+use crate::account::throttle::Origin;
+use crate::account::{Account, AccountId};
+use crate::clock::in_words;
+use crate::registry::Registry;
+
+pub struct Checker<'a> {
+    registry: &'a Registry,
+    policy: &'a Policy,
+    request: &'a Request<'a>,
+    /// The login, for the log.
+    event: &'a Event,
+    passed: Vec<Passed>,
+    /// The mails and webhooks that this login has sent.
+    sends: usize,
+    /// What to tell the user. It is set when the admission is logged.
+    notices: Option<Vec<Message>>,
+}
+
+/// A check that held.
+pub struct Passed {
+    pub id: AccountId,
+    pub proof: Proof,
+    /// The account as the check found it.
+    pub snapshot: Snapshot,
+}
+
+/// The result of a guess's transaction.
+enum Guessed {
+    Judged(Judgement),
+    Waiting(Duration),
+}
+
+impl<'a> Checker<'a> {
+    pub fn new(
+        registry: &'a Registry,
+        policy: &'a Policy,
+        request: &'a Request<'a>,
+        event: &'a Event,
+    ) -> Self {
+        Self {
+            registry,
+            policy,
+            request,
+            event,
+            passed: Vec::new(),
+            sends: 0,
+            notices: None,
+        }
+    }
+
+    pub fn passed(&self) -> &[Passed] {
+        &self.passed
+    }
+
+    /// A check that fails ends the login, so one that has passed makes it *verified*.
+    pub fn require_a_pass(&self) -> Result<()> {
+        if self.passed.is_empty() {
+            return Err(Refusal::handler_failed("Verify has made no check"));
+        }
+        Ok(())
+    }
+
+    pub fn refuse_during_a_wait(&self) -> Result<()> {
+        let mut throttle = self.request.account.throttle.clone();
+        throttle.advance(&self.request.began, self.policy);
+        throttle.wait().map_or(Ok(()), |wait| Err(throttled(wait)))
+    }
+
+    /// Checks and spends a code of one of `owner`'s devices, or a recovery code.
+    pub fn code(&mut self, owner: &AccountId, code: &Secret, is_last: bool) -> Result<()> {
+        require_answer(code)?;
+        let typed = if self.request.facts.one_prompt {
+            Typed::Tail(code.expose())
+        } else {
+            Typed::Code(code.expose())
+        };
+        let mut missed = None;
+        let guessed = self.guess(owner, is_last, |account, now| {
+            if !account.accepts_codes() {
+                return Err(Refusal::new(Reason::NoDevice));
+            }
+            // During a wait, nothing may tell a right device code from a wrong one.
+            if account.throttle.wait().is_some() {
+                return Ok(account.spend_recovery_code(typed));
+            }
+            let judgement = account.spend_code(typed, now);
+            missed = (judgement == Judgement::Wrong).then(|| (account.clone(), now));
+            Ok(judgement)
+        });
+
+        let refusal = match guessed {
+            Ok(Guessed::Judged(Judgement::Right(_))) => return Ok(()),
+            Ok(Guessed::Waiting(wait)) => throttled(wait).telling(Message::WaitOrRecover(wait)),
+            Ok(Guessed::Judged(Judgement::Used { device, by_counter })) => {
+                let message = match device {
+                    Some(_) if by_counter => Message::UsedCounterCode,
+                    Some(_) => Message::UsedTimeCode,
+                    None => Message::UsedRecoveryCode,
+                };
+                Refusal::new(Reason::UsedCode)
+                    .telling(message)
+                    .of_device(device)
+            }
+            Ok(Guessed::Judged(Judgement::FutureMark { device, seconds })) => {
+                let refusal = Refusal::new(Reason::FutureMark).telling(Message::FutureMark);
+                refusal
+                    .because(future_mark_in_words(seconds))
+                    .of_device(Some(device))
+            }
+            Ok(Guessed::Judged(Judgement::Wrong)) => self.wrong_code(owner, missed, typed)?,
+            Err(refusal) => refusal,
+        };
+        Err(match self.whose(owner) {
+            Some(whose) => refusal.within(&whose),
+            None => refusal,
+        })
+    }
+
+    /// The refusal of a wrong code, with the cause if the code seems to be an honest one.
+    fn wrong_code(
+        &self,
+        owner: &AccountId,
+        missed: Option<(Account, Timestamp)>,
+        typed: Typed<'_>,
+    ) -> Result<Refusal> {
+        let refusal = Refusal::new(Reason::WrongCode);
+        let Some((account, now)) = missed else {
+            return Ok(refusal);
+        };
+        let Some((device, diagnosis)) = account.diagnose(typed, now) else {
+            return Ok(refusal);
+        };
+        if let Diagnosis::WrongClock { seconds } = diagnosis {
+            let disclose = |account: &mut Account| account.disclose(&device.id(), seconds, now);
+            if !self
+                .registry
+                .update(owner, |account, _| Result::Ok(disclose(account)))?
+            {
+                return Ok(refusal);
+            }
+        }
+        Ok(refusal
+            .because(diagnosis)
+            .of_device(Some(device.name.clone())))
+    }
+
+    /// Counts a response that the handler has compared with a field of its storage.
+    pub fn comparison(&mut self, response: &Secret, is_right: bool, is_last: bool) -> Result<()> {
+        require_answer(response)?;
+        // The field may hold an attribute, or a code that was sent to one.
+        let began_with = self.request.snapshot();
+        let judge = |account: &mut Account, now| {
+            began_with
+                .still_holds(account, now)
+                .map_err(Refusal::unconfirmed)?;
+            Ok(right_if(is_right && account.throttle.wait().is_none()))
+        };
+        match self.guess(self.request.id(), is_last, judge)? {
+            Guessed::Judged(Judgement::Right(_)) => Ok(()),
+            Guessed::Waiting(wait) => Err(throttled(wait)),
+            Guessed::Judged(_) => Err(Refusal::new(Reason::WrongAnswer)),
+        }
+    }
+
+    /// Counts a response as a failure before a program or a gateway judges it. No transaction can
+    /// stay open meanwhile, and answers sent in parallel must not all be judged before a wait begins.
+    pub fn count_ahead(&mut self) -> Result<()> {
+        match self.guess(self.request.id(), false, |_, _| Ok(Judgement::Wrong))? {
+            Guessed::Waiting(wait) => Err(throttled(wait)),
+            Guessed::Judged(_) => Ok(()),
+        }
+    }
+
+    /// Takes the failure of [`Self::count_ahead`] back if the response was right.
+    pub fn outside_verdict(&mut self, is_right: bool) -> Result<()> {
+        if !is_right {
+            return Err(Refusal::new(Reason::WrongAnswer));
+        }
+        let (id, snapshot) = (self.request.id().clone(), self.request.snapshot());
+        let unchanged = self.registry.update(&id, |account, transaction| {
+            account.throttle.retract(&self.origin());
+            // The judge was given the attributes that the login began with.
+            Result::Ok(snapshot.still_holds(account, transaction.now.wall))
+        })?;
+        unchanged.map_err(Refusal::unconfirmed)?;
+        let proof = Proof::Response;
+        self.passed.push(Passed {
+            id,
+            proof,
+            snapshot,
+        });
+        Ok(())
+    }
+
+    /// Checks an invitation's code. It is too strong to guess, so it passes during a wait.
+    pub fn invitation(&mut self, id: &AccountId, code: &Secret) -> Result<()> {
+        require_answer(code)?;
+        let judge = |account: &mut Account, now| {
+            let invitation = account.open_invitation(now);
+            Ok(right_if(
+                invitation.is_some_and(|it| it.code.holds(code.expose())),
+            ))
+        };
+        match self.guess(id, false, judge)? {
+            Guessed::Judged(Judgement::Right(_)) => Ok(()),
+            _ => {
+                Err(Refusal::new(Reason::WrongAnswer).because("that is not the invitation's code"))
+            }
+        }
+    }
+
+    /// One transaction: the throttle, the judgement, and the spending or the failure. During a
+    /// wait, `judge` must find right only what is too strong to guess. If it refuses, nothing counts.
+    fn guess(
+        &mut self,
+        id: &AccountId,
+        is_last: bool,
+        judge: impl FnOnce(&mut Account, Timestamp) -> Result<Judgement>,
+    ) -> Result<Guessed> {
+        let logs_the_pass = is_last && self.touched().iter().all(|other| other == id);
+        let mut notices = None;
+        let (guessed, snapshot) = self.registry.update(id, |account, transaction| {
+            account.throttle.advance(&transaction.now, self.policy);
+            let guessed = match (
+                judge(account, transaction.now.wall)?,
+                account.throttle.wait(),
+            ) {
+                (Judgement::Right(proof), _) => {
+                    if logs_the_pass {
+                        notices = Some(self.forgive(id, account, Some(&proof)));
+                        transaction.log(self.pass_event(id, &proof));
+                    }
+                    Guessed::Judged(Judgement::Right(proof))
+                }
+                (_, Some(wait)) => Guessed::Waiting(wait),
+                (Judgement::Wrong, None) => {
+                    account.throttle.fail(&self.origin(), self.policy);
+                    Guessed::Judged(Judgement::Wrong)
+                }
+                (spent, None) => Guessed::Judged(spent),
+            };
+            Result::Ok((guessed, account.snapshot(transaction.now.wall)))
+        })?;
+        if let Guessed::Judged(Judgement::Right(proof)) = &guessed {
+            let (id, proof) = (id.clone(), proof.clone());
+            self.passed.push(Passed {
+                id,
+                proof,
+                snapshot,
+            });
+            self.notices = notices;
+        }
+        Ok(guessed)
+    }
+
+    /// Counts a mail or a webhook against the account's hourly limit.
+    pub fn count_send(&mut self) -> Result<()> {
+        let counted = self
+            .registry
+            .update(self.request.id(), |account, transaction| {
+                account.throttle.advance(&transaction.now, self.policy);
+                Result::Ok(account.throttle.send(self.policy))
+            })?;
+        counted
+            .map_err(|wait| waiting(Reason::SendLimit, wait).telling(Message::SendLimit(wait)))?;
+        self.sends += 1;
+        Ok(())
+    }
+
+    /// Logs the pass, unless the last check has, and returns what the user should be told.
+    pub fn log_pass(mut self, has_run_verify: bool) -> Result<Vec<Message>> {
+        if let Some(notices) = self.notices.take() {
+            return Ok(notices);
+        }
+        let mut event = match self.passed.last() {
+            Some(passed) => self.pass_event(&passed.id, &passed.proof),
+            None => self.pass_event(self.request.id(), &Proof::Response),
+        };
+        if !has_run_verify {
+            event.reason = Some(Reason::Registered);
+        }
+        self.log_admission(event)
+    }
+
+    pub fn log_exemption(self, reason: Reason) -> Result<()> {
+        let event = self.event.clone().with(Verdict::Exempt, reason);
+        self.log_admission(event).map(drop)
+    }
+
+    fn log_admission(&self, event: Event) -> Result<Vec<Message>> {
+        let ids = self.touched();
+        self.registry.update_many(&ids, |accounts, transaction| {
+            let mut notices = Vec::new();
+            for (id, account) in ids.iter().zip(accounts) {
+                account.throttle.advance(&transaction.now, self.policy);
+                let passed = self.passed.iter().find(|passed| passed.id == *id);
+                notices.extend(self.forgive(id, account, passed.map(|it| &it.proof)));
+            }
+            transaction.log(event);
+            Ok(notices)
+        })
+    }
+
+    /// Takes an admitted login's sends and typos off the throttle. Returns what to tell the user.
+    fn forgive(
+        &self,
+        id: &AccountId,
+        account: &mut Account,
+        proof: Option<&Proof>,
+    ) -> Vec<Message> {
+        if id == self.request.id() {
+            account.throttle.return_sends(self.sends);
+        }
+        let Some(proof) = proof else {
+            return Vec::new();
+        };
+        account.throttle.pass(&self.origin(), self.policy);
+        let facts = self.request.facts;
+        // Notices that nobody would see wait for a login that shows them.
+        if facts.one_prompt || facts.silent || facts.purpose != Purpose::Login {
+            return Vec::new();
+        }
+        let (wrong, left) = (account.throttle.report(), account.recovery_codes_left());
+        let runs_low = account.recovery.is_some() && left <= FEW_RECOVERY_CODES;
+        let notices = [
+            (wrong > 0).then_some(Message::WrongCodes(wrong)),
+            (runs_low || *proof == Proof::RecoveryCode).then_some(Message::RecoveryCodesLeft(left)),
+        ];
+        notices.into_iter().flatten().collect()
+    }
+
+    fn pass_event(&self, id: &AccountId, proof: &Proof) -> Event {
+        let (reason, device) = match proof {
+            Proof::Device { name, .. } => (Reason::Code, Some(name.clone())),
+            Proof::RecoveryCode => (Reason::RecoveryCode, None),
+            Proof::ScratchCode => (Reason::ScratchCode, None),
+            Proof::Response => (Reason::Verified, None),
+        };
+        Event {
+            device,
+            detail: self.whose(id),
+            ..self.event.clone().with(Verdict::Pass, reason)
+        }
+    }
+
+    /// The accounts whose throttle this login has changed, sorted.
+    fn touched(&self) -> Vec<AccountId> {
+        let mut ids: Vec<AccountId> = self.passed.iter().map(|it| it.id.clone()).collect();
+        ids.extend((self.sends > 0).then(|| self.request.id().clone()));
+        ids.sort();
+        ids.dedup();
+        ids
+    }
+
+    /// For the log, if the account is not the user's own.
+    fn whose(&self, id: &AccountId) -> Option<String> {
+        (id != self.request.id()).then(|| format!("for_user {}", id.name()))
+    }
+
+    fn origin(&self) -> Origin {
+        let facts = self.request.facts;
+        Origin {
+            host: facts.host.clone(),
+            service: facts.service.clone(),
+            rhost: self.event.rhost.clone(),
+            ruser: facts.ruser.clone(),
+            caller: u32::from(facts.rights == Rights::OwnAccount),
+        }
+    }
+}
+
+fn throttled(wait: Duration) -> Refusal {
+    waiting(Reason::Throttled, wait).telling(Message::Wait(wait))
+}
+
+fn waiting(reason: Reason, wait: Duration) -> Refusal {
+    Refusal::new(reason).because(format!("for another {}", in_words(wait)))
+}
+
+fn right_if(is_right: bool) -> Judgement {
+    if is_right {
+        return Judgement::Right(Proof::Response);
+    }
+    Judgement::Wrong
+}
+
+/// Refuses an empty answer, which does not count as a guess.
+fn require_answer(response: &Secret) -> Result<()> {
+    if response.expose().is_empty() {
+        return Err(Refusal::new(Reason::EmptyAnswer));
+    }
+    Ok(())
+}

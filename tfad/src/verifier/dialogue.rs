@@ -1,0 +1,134 @@
+//! Talking to the user.
+
+use tfad_api::audit::Reason;
+use tfad_api::limits;
+use tfad_api::login::{Claims, DEFAULT_PROMPT, Next, PASSWORD_REPEATED_ADVICE, Step};
+use tfad_api::secret::Secret;
+use zeroize::Zeroizing;
+
+use super::{Message, Refusal, Result};
+use crate::account::Account;
+
+/// Characters in one message or prompt. A QR code takes about 1,500.
+const LONGEST_TEXT: usize = 16 << 10;
+
+/// Bytes in a text that a display manager shows. lightdm's greeter freezes on more than 1 KiB.
+const LONGEST_ON_A_DISPLAY: usize = 900;
+
+/// The connection to the program that the user is typing into.
+pub trait Conversation {
+    /// Sends a step that asks, and waits for the answer.
+    fn ask(&mut self, step: Step) -> std::result::Result<Zeroizing<Vec<u8>>, Cancelled>;
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Cancelled {
+    HungUp,
+    Expired,
+    PasswordRepeated,
+}
+
+pub struct Dialogue<'a> {
+    conversation: &'a mut dyn Conversation,
+    /// Messages that will be sent with the next step.
+    messages: Vec<String>,
+    code_prompt: String,
+    echo_codes: bool,
+    one_prompt: bool,
+    pub is_on_a_display: bool,
+}
+
+impl<'a> Dialogue<'a> {
+    pub fn new(conversation: &'a mut dyn Conversation, claims: &Claims) -> Self {
+        let prompt = Some(claims.prompt.as_str()).filter(|prompt| !prompt.is_empty());
+        Self {
+            conversation,
+            messages: Vec::new(),
+            code_prompt: prompt.unwrap_or(DEFAULT_PROMPT).into(),
+            echo_codes: claims.echo,
+            one_prompt: claims.one_prompt,
+            is_on_a_display: claims.tty.starts_with(':'),
+        }
+    }
+
+    pub fn say(&mut self, message: Message) {
+        self.messages.push(self.printable(&message.to_string()));
+    }
+
+    pub fn ask(&mut self, prompt: &str, echo: bool) -> Result<Secret> {
+        text(&self.ask_for_bytes(prompt, echo)?)
+    }
+
+    /// Asks a question whose answer need not be valid text.
+    pub fn ask_for_bytes(&mut self, prompt: &str, echo: bool) -> Result<Zeroizing<Vec<u8>>> {
+        if self.one_prompt {
+            return Err(only_a_code());
+        }
+        let prompt = self.printable(prompt);
+        self.exchange(Next::Ask { prompt, echo })
+    }
+
+    pub fn ask_for_code(&mut self, account: &Account) -> Result<Secret> {
+        if self.one_prompt {
+            let lengths = account.code_lengths();
+            return text(&self.exchange(Next::AskTail { lengths })?);
+        }
+        self.ask_for_code_after("")
+    }
+
+    /// Asks for a code with `preamble` in the same prompt, since sshd may hold messages back.
+    pub fn ask_for_code_after(&mut self, preamble: &str) -> Result<Secret> {
+        self.ask(&format!("{preamble}{}", self.code_prompt), self.echo_codes)
+    }
+
+    /// Asks for a code and ignores it, so that an unknown name is refused like a wrong code.
+    pub fn ask_as_a_decoy(&mut self) {
+        let _ = self.ask_for_code(&Account::default());
+    }
+
+    pub fn finish(self, next: Next) -> Step {
+        let messages = self.messages;
+        Step { messages, next }
+    }
+
+    fn printable(&self, text: &str) -> String {
+        let is_escape = |c: char| c.is_control() && !"\n\t".contains(c);
+        let shown = text.chars().map(|c| if is_escape(c) { '?' } else { c });
+        let mut text: String = shown.take(LONGEST_TEXT).collect();
+        while self.is_on_a_display && text.len() > LONGEST_ON_A_DISPLAY {
+            text.pop();
+        }
+        text
+    }
+
+    fn exchange(&mut self, next: Next) -> Result<Zeroizing<Vec<u8>>> {
+        let messages = std::mem::take(&mut self.messages);
+        let answer = self.conversation.ask(Step { messages, next });
+        answer.map_err(|cancelled| match cancelled {
+            Cancelled::HungUp => Refusal::new(Reason::Abandoned),
+            Cancelled::Expired => Refusal::new(Reason::Abandoned).because("no answer came in time"),
+            Cancelled::PasswordRepeated => {
+                Refusal::new(Reason::PasswordRepeated).because(PASSWORD_REPEATED_ADVICE)
+            }
+        })
+    }
+}
+
+pub fn only_a_code() -> Refusal {
+    Refusal::handler_failed("it needs a prompt of its own, and this service takes only a code")
+}
+
+/// Refuses an answer that no check could pass. That does not count as a guess.
+fn text(answer: &[u8]) -> Result<Secret> {
+    let bad = |cause| Refusal::new(Reason::BadAnswer).because(cause);
+    match str::from_utf8(answer) {
+        _ if answer.len() > limits::ANSWER => Err(bad("the answer is too long")),
+        Ok(text) if !text.contains('\0') => Ok(text.into()),
+        _ => Err(bad("the answer is not UTF-8 text")),
+    }
+}
+
+/// Escapes a value that goes into a message, so that it cannot start a line of its own.
+pub fn inline(value: &str) -> String {
+    value.replace(char::is_control, "?")
+}

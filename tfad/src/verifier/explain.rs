@@ -1,0 +1,86 @@
+//! `tfactl explain`: the same choice of handler as in a login, with no action run.
+
+use tfad_api::admin::{Explanation, Outcome, Skipped};
+use tfad_api::audit::Reason;
+use tfad_config::{Action, Config, Handler, Unenrolled};
+
+use super::request::{Request, for_user_not_permitted};
+use super::{Refusal, Result, Rights, select};
+
+pub fn explain(
+    config: &Config,
+    request: &Request<'_>,
+    explanation: &mut Explanation,
+) -> Result<()> {
+    let handler = select::handler(config, request, |handler, unmet| {
+        explanation.skipped.push(Skipped {
+            handler: handler.name.clone(),
+            why: unmet.map_or("its `unless` holds".into(), |name| {
+                format!("`{name}` does not hold")
+            }),
+        });
+    })?;
+    explanation.handler = handler.own_name();
+    let (outcome, detail) = outcome(handler, request, request.unenrolled(config))?;
+    (explanation.outcome, explanation.detail) = (outcome, detail.into());
+    Ok(())
+}
+
+fn outcome(
+    handler: &Handler,
+    request: &Request<'_>,
+    unenrolled: Unenrolled,
+) -> Result<(Outcome, &'static str)> {
+    let refuse = |reason, cause| Err(Refusal::new(reason).because(cause));
+    let (facts, account, now) = (request.facts, &request.account, request.began.wall);
+    let has_usable_device = account.devices.iter().any(|device| device.is_usable(now));
+    let is_invited = account.open_invitation(now).is_some();
+    let nowhere_to_register = "there is no device, and none can be registered at this service";
+    match handler.prepare().next_back() {
+        Some(Action::Allow { .. }) if handler.is_built_in() => Ok((
+            Outcome::Exempt,
+            "exempt: there is no device, and such users are allowed",
+        )),
+        Some(Action::Allow { .. }) => Ok((Outcome::Exempt, "exempt: the handler allows the login")),
+        Some(Action::Deny { .. }) => refuse(Reason::Denied, "the handler denies the login"),
+        Some(Action::Register { .. }) if !facts.may_register() => refuse(
+            Reason::NotPermitted,
+            "the handler registers a device, which this service cannot do",
+        ),
+        Some(Action::Register { .. })
+            if handler.is_built_in() && unenrolled == Unenrolled::Allow =>
+        {
+            Ok((
+                Outcome::Exempt,
+                "exempt: asked for the invitation's code, but may press Enter instead",
+            ))
+        }
+        Some(Action::Register { .. }) if is_invited => Ok((
+            Outcome::Invited,
+            "asked for the invitation's code, and then registers a device",
+        )),
+        Some(Action::Register { .. }) if account.invitation.is_some() => refuse(
+            Reason::InvitationEnded,
+            "the invitation has expired or was used; run `tfactl invite` again",
+        ),
+        Some(Action::Register { .. }) => Ok((Outcome::Register, "registers a device")),
+        Some(Action::Device { for_user: None }) if has_usable_device => {
+            Ok((Outcome::Ask, "asked for a code"))
+        }
+        Some(Action::Device { for_user: None }) if account.is_enrolled() => refuse(
+            Reason::NoDevice,
+            "every device is disabled or expired, and only a recovery code passes",
+        ),
+        Some(Action::Device { for_user: None }) if !facts.may_register() => {
+            refuse(Reason::NoDevice, nowhere_to_register)
+        }
+        Some(Action::Device { for_user: None }) => refuse(Reason::NoDevice, "there is no device"),
+        Some(Action::Device { .. }) if facts.rights != Rights::Anyone => {
+            Err(for_user_not_permitted())
+        }
+        Some(Action::Device { .. }) => {
+            Ok((Outcome::Ask, "asked for a code of the account in for_user"))
+        }
+        _ => Ok((Outcome::Ask, "asked the handler's question")),
+    }
+}
