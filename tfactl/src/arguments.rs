@@ -1,25 +1,12 @@
-//! The arguments that every verb takes.
+//! The arguments that several verbs share: the global options, and the user that a verb is about.
 
 use std::path::PathBuf;
 
-use crate::verbs::Verb;
+use nix::unistd::{User, geteuid};
+use tfad_api::admin::Who;
 
-const EPILOGUE: &str = "\
-Example:
-  tfactl enroll alice
-  tfactl protect sshd
-
-Exit status: 0 yes or done, 1 no, 2 wrong usage, 3 failure.";
-
-/// Manage the second factor for logins
-#[derive(clap::Parser)]
-#[command(name = "tfactl", version, after_help = EPILOGUE, max_term_width = 100)]
-pub struct Arguments {
-    #[command(flatten)]
-    pub global: Global,
-    #[command(subcommand)]
-    pub verb: Verb,
-}
+use crate::error::{Error, Result};
+use crate::ui::output::{Output, escape};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Global options")]
@@ -35,20 +22,73 @@ pub struct Global {
     pub bus: Option<PathBuf>,
 }
 
-#[cfg(test)]
-mod tests {
-    use clap::CommandFactory;
+// `[USER]`. A doc comment on a flattened struct would become the help of the verb.
+#[derive(clap::Args)]
+pub struct UserArgs {
+    /// The account [default: the caller, which under sudo is root]
+    #[arg(value_hint = clap::ValueHint::Username)]
+    pub user: Option<String>,
+    /// USER belongs to the virtual services and has no Unix account
+    #[arg(long = "virtual", requires = "user")]
+    pub is_virtual: bool,
+}
 
-    use super::*;
-
-    #[test]
-    fn the_help_of_every_verb_gives_an_example_of_that_verb() {
-        let command = Arguments::command();
-        command.clone().debug_assert();
-        for verb in command.get_subcommands().filter(|verb| !verb.is_hide_set()) {
-            let help = verb.get_after_help().map(ToString::to_string);
-            let call = format!("tfactl {}", verb.get_name());
-            assert!(help.is_some_and(|help| help.contains(&call)), "{call}");
-        }
+impl UserArgs {
+    pub fn who(&self, out: Output) -> Result<Who> {
+        let user = or_caller(self.user.clone(), out)?;
+        let is_virtual = self.is_virtual;
+        Ok(Who { user, is_virtual })
     }
+}
+
+// `USER`, for the verbs that have no default.
+#[derive(clap::Args)]
+pub struct NamedUserArgs {
+    /// The account
+    #[arg(value_hint = clap::ValueHint::Username)]
+    pub user: String,
+    /// USER belongs to the virtual services and has no Unix account
+    #[arg(long = "virtual")]
+    pub is_virtual: bool,
+}
+
+impl NamedUserArgs {
+    pub fn who(&self) -> Who {
+        let (user, is_virtual) = (self.user.clone(), self.is_virtual);
+        Who { user, is_virtual }
+    }
+}
+
+// `[USER] --device NAME`.
+#[derive(clap::Args)]
+pub struct DeviceArgs {
+    #[command(flatten)]
+    pub account: UserArgs,
+    /// The device, as tfactl list names it
+    #[arg(long, value_name = "NAME")]
+    pub device: String,
+}
+
+/// Under sudo the caller is root, which is seldom what was meant, so that is pointed out.
+pub fn or_caller(user: Option<String>, out: Output) -> Result<String> {
+    if let Some(user) = user {
+        return Ok(user);
+    }
+    let uid = geteuid();
+    let Ok(Some(User { name, .. })) = User::from_uid(uid) else {
+        let error = Error::failure(format!("cannot find the name of uid {uid}"));
+        return Err(error.hint("Name the account on the command line."));
+    };
+    if let Some(person) = behind_sudo().filter(|person| *person != name) {
+        let (name, person) = (escape(&name), escape(&person));
+        out.warn(format!(
+            "no USER was given, so this is about {name}, not {person}"
+        ));
+    }
+    Ok(name)
+}
+
+/// Who ran sudo or doas, by their word: good for a message, and never for a decision.
+pub fn behind_sudo() -> Option<String> {
+    (["SUDO_USER", "DOAS_USER"].iter()).find_map(|name| std::env::var(name).ok())
 }

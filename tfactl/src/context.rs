@@ -2,15 +2,15 @@
 
 use std::time::Duration;
 
-use tfad_api::admin::{FaultKind, Method, Prove};
+use tfad_api::admin::{AccountInfo, FaultKind, List, Method, Prove};
 use tfad_api::client::{Client, Endpoints};
 use tfad_api::secret::Secret;
 
-use crate::agent::Agent;
 use crate::arguments::Global;
 use crate::error::{Error, Kind, Result};
-use crate::output::{Output, escape_lines};
-use crate::terminal::{self, Echo};
+use crate::ui::agent::Agent;
+use crate::ui::output::{Output, escape_lines};
+use crate::ui::terminal::{self, Echo};
 
 /// Long enough for the bus to start the daemon, and short enough to name a frozen one.
 const FIRST_REPLY: Duration = Duration::from_secs(30);
@@ -62,6 +62,22 @@ impl Context {
                 None => Err(error.into()),
             },
             reply => Ok(reply?),
+        }
+    }
+
+    /// Hands `take` every account of the registry, a page at a time.
+    pub fn each_page(
+        &mut self,
+        mut take: impl FnMut(Vec<AccountInfo>) -> Result<()>,
+    ) -> Result<()> {
+        let mut query = List::default();
+        loop {
+            let page = self.call(&query)?;
+            take(page.accounts)?;
+            query.after = page.next;
+            if query.after.is_none() {
+                return Ok(());
+            }
         }
     }
 

@@ -8,8 +8,6 @@ use serde::Serialize;
 use tfad_api::admin::FaultKind;
 use tfad_api::client;
 
-use crate::output::{Output, escape_lines};
-
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -103,22 +101,6 @@ impl Error {
     pub fn hint(self, hint: impl Into<String>) -> Self {
         let hint = Some(hint.into());
         Self { hint, ..self }
-    }
-
-    pub(crate) fn report(&self, out: Output) -> ExitCode {
-        if self.kind != Kind::ClosedPipe {
-            let hint = self.hint.as_ref().map(|hint| format!("\n{hint}"));
-            let text = format!("{}{}", self.message, hint.unwrap_or_default());
-            out.warn(escape_lines(&text));
-        }
-        self.report_as_json(out)
-    }
-
-    pub(crate) fn report_as_json(&self, out: Output) -> ExitCode {
-        if out.is_json() {
-            let _ = out.json(&serde_json::json!({ "error": self }));
-        }
-        ExitCode::from(if self.kind == Kind::Usage { 2 } else { 3 })
     }
 }
 

@@ -1,37 +1,26 @@
-//! The command line of tfa. Each verb has a file in [`verbs`]; the other modules are what the
-//! verbs share.
+//! The command line of tfa.
+//!
+//! Each verb has a file in [`verbs`]. The verbs read other tools' files with [`formats`], examine
+//! and edit the host with [`system`], print and ask with [`ui`], and call tfad through [`context`].
 #![forbid(unsafe_code)]
 
-pub mod account;
-mod agent;
 pub mod arguments;
 pub mod context;
-pub mod doctor;
 pub mod error;
-pub mod import;
-pub mod manual;
-pub mod output;
-mod overrides;
-pub mod pam;
-mod passphrase;
-mod qr;
-mod rights;
-mod rollout;
-pub mod sshd;
-mod systemd;
-pub mod terminal;
-pub mod time;
+pub mod formats;
+pub mod system;
 mod transit;
+pub mod ui;
 pub mod verbs;
 
 use std::process::ExitCode;
 
 use clap::Parser;
 
-use crate::arguments::Arguments;
 use crate::context::Context;
 use crate::error::{Answer, Error};
-use crate::output::Output;
+use crate::ui::output::Output;
+use crate::verbs::Arguments;
 
 /// Runs the command that the process was given.
 pub fn run() -> ExitCode {
@@ -42,7 +31,7 @@ pub fn run() -> ExitCode {
     let mut context = Context::new(arguments.global);
     match arguments.verb.run(&mut context) {
         Ok(answer) => answer.into(),
-        Err(error) => error.report(context.out),
+        Err(error) => context.out.report(&error),
     }
 }
 
@@ -59,5 +48,5 @@ fn explain_usage(complaint: &clap::Error) -> ExitCode {
         .split_whitespace()
         .collect();
     let json = std::env::args_os().any(|word| word == "--json");
-    Error::usage(words.join(" ")).report_as_json(Output::new(json))
+    Output::new(json).report_as_json(&Error::usage(words.join(" ")))
 }

@@ -19,6 +19,7 @@ mod list;
 mod log;
 mod metrics;
 mod migrate;
+mod r#override;
 mod protect;
 mod recovery;
 mod registered;
@@ -28,17 +29,34 @@ mod remove;
 mod rename;
 mod restore;
 mod resync;
-mod safe_mode;
 mod set;
 mod status;
 mod tokens;
-mod trial;
+mod r#try;
 mod unassign;
 mod unlock;
 mod unprotect;
 
+use crate::arguments::Global;
 use crate::context::Context;
 use crate::error::{Answer, Result};
+
+const EPILOGUE: &str = "\
+Example:
+  tfactl enroll alice
+  tfactl protect sshd
+
+Exit status: 0 yes or done, 1 no, 2 wrong usage, 3 failure.";
+
+/// Manage the second factor for logins
+#[derive(clap::Parser)]
+#[command(name = "tfactl", version, after_help = EPILOGUE, max_term_width = 100)]
+pub struct Arguments {
+    #[command(flatten)]
+    pub global: Global,
+    #[command(subcommand)]
+    pub verb: Verb,
+}
 
 macro_rules! verbs {
     ($($verb:ident($arguments:ty),)*) => {
@@ -75,7 +93,7 @@ verbs! {
     Rename(rename::Args),
     Adopt(adopt::Args),
     Delete(delete::Args),
-    Override(safe_mode::Args),
+    Override(r#override::Args),
 
     // Turning the factor on.
     Protect(protect::Args),
@@ -83,7 +101,7 @@ verbs! {
     Doctor(doctor::Args),
 
     // Policy and the daemon.
-    Try(trial::Args),
+    Try(r#try::Args),
     Explain(explain::Args),
     Check(check::Args),
     Reload(reload::Args),
@@ -104,4 +122,22 @@ verbs! {
 
     // For packages.
     Generate(generate::Args),
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    #[test]
+    fn the_help_of_every_verb_gives_an_example_of_that_verb() {
+        let command = Arguments::command();
+        command.clone().debug_assert();
+        for verb in command.get_subcommands().filter(|verb| !verb.is_hide_set()) {
+            let help = verb.get_after_help().map(ToString::to_string);
+            let call = format!("tfactl {}", verb.get_name());
+            assert!(help.is_some_and(|help| help.contains(&call)), "{call}");
+        }
+    }
 }

@@ -8,9 +8,9 @@ use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use tfactl::import::{self, Format, Options};
-use tfactl::pam::{marks, syntax};
-use tfactl::sshd::settings::Settings;
+use tfactl::formats::{self, Format, Options};
+use tfactl::system::pam::{marks, syntax};
+use tfactl::system::sshd::settings::Settings;
 use tfad_api::admin::dictionary;
 use tfad_api::arguments::Argument;
 use tfad_api::login::{Claims, Fields, Step, WireStep};
@@ -86,7 +86,7 @@ fn import(bytes: &[u8]) {
         Format::Csv,
         Format::Pskc,
     ] {
-        let entries = import::parse(format, bytes, &options).unwrap_or_default();
+        let entries = formats::parse(format, bytes, &options).unwrap_or_default();
         for seed in entries.into_iter().filter_map(|entry| entry.seed.ok()) {
             assert!(!seed.secret.expose().is_empty() && (6..=8).contains(&seed.digits));
         }

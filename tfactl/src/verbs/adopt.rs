@@ -2,7 +2,7 @@ use tfad_api::admin::{Adopt, Who};
 
 use crate::context::Context;
 use crate::error::{Answer, Result};
-use crate::output::escape;
+use crate::ui::output::escape;
 
 /// Say that an account whose uid has changed is still the same person's
 ///

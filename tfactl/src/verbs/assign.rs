@@ -1,9 +1,9 @@
 use tfad_api::admin::Assign;
 
-use crate::account::{NamedAccount, as_arguments};
+use crate::arguments::NamedUserArgs;
 use crate::context::Context;
 use crate::error::{Answer, Result};
-use crate::output::escape;
+use crate::ui::output::{as_arguments, escape};
 
 /// Give an imported hardware token to a user
 ///
@@ -14,7 +14,7 @@ pub struct Args {
     /// The token's serial number
     serial: String,
     #[command(flatten)]
-    account: NamedAccount,
+    account: NamedUserArgs,
     /// What to call the device [default: its serial]
     #[arg(long)]
     name: Option<String>,

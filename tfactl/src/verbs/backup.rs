@@ -7,9 +7,9 @@ use tfad_api::admin::{Backup, ReadBackup};
 
 use crate::context::Context;
 use crate::error::{Answer, Error, Kind, Result};
-use crate::output::{count, escape};
-use crate::passphrase::{self, AGE_HEADER};
 use crate::transit::TransitKey;
+use crate::ui::output::{count, escape};
+use crate::ui::passphrase::{self, AGE_HEADER};
 
 /// Write the whole registry to a file, encrypted with age
 ///

@@ -8,8 +8,8 @@ use tfad_config::{Config, Need};
 
 use crate::context::Context;
 use crate::error::{Answer, Error, Result};
-use crate::output::{count, escape, escape_lines};
-use crate::rights::with_rights_of;
+use crate::system::rights::with_rights_of;
+use crate::ui::output::{count, escape, escape_lines};
 
 /// Validate a configuration
 ///

@@ -1,10 +1,10 @@
 use tfad_api::admin::{Delete, Deleted};
 
-use crate::account::NamedAccount;
+use crate::arguments::NamedUserArgs;
 use crate::context::Context;
 use crate::error::{Answer, Error, Result};
-use crate::output::{count, escape};
-use crate::terminal::{self, Echo};
+use crate::ui::output::{count, escape};
+use crate::ui::terminal::{self, Echo};
 
 /// End an account, so that the next holder of its name inherits nothing
 ///
@@ -15,7 +15,7 @@ use crate::terminal::{self, Echo};
 #[command(after_help = "Example:\n  userdel --remove alice && tfactl delete alice --yes")]
 pub struct Args {
     #[command(flatten)]
-    account: NamedAccount,
+    account: NamedUserArgs,
     /// Do not ask first
     #[arg(short, long)]
     yes: bool,

@@ -1,9 +1,9 @@
 use tfad_api::admin::SetEnabled;
 
-use crate::account::AccountDevice;
+use crate::arguments::DeviceArgs;
 use crate::context::Context;
 use crate::error::{Answer, Result};
-use crate::output::{count, escape};
+use crate::ui::output::{count, escape};
 
 /// Set a mislaid device aside
 ///
@@ -12,7 +12,7 @@ use crate::output::{count, escape};
 #[command(after_help = "Example:\n  tfactl disable alice --device phone")]
 pub struct Args {
     #[command(flatten)]
-    target: AccountDevice,
+    target: DeviceArgs,
 }
 
 impl Args {

@@ -4,17 +4,17 @@ use serde_json::json;
 use tfad_api::admin::{DaemonStatus, Status};
 
 use crate::context::Context;
-use crate::doctor::files::Layout;
-use crate::doctor::stacks::{self, Verdict};
-use crate::doctor::{
+use crate::error::{Answer, Error, Result};
+use crate::system::doctor::files::Layout;
+use crate::system::doctor::stacks::{self, Verdict};
+use crate::system::doctor::{
     self, Finding, Findings, Severity, accounts, daemon, lockouts, orphans, permissions,
 };
-use crate::error::{Answer, Error, Result};
-use crate::output::{count, escape};
-use crate::pam::role::Role;
-use crate::pam::stack::{Stack, Tree};
-use crate::rollout::{self, journal::Journal};
-use crate::sshd::{self, Sshd};
+use crate::system::pam::role::Role;
+use crate::system::pam::stack::{Stack, Tree};
+use crate::system::rollout::{self, journal::Journal};
+use crate::system::sshd::{self, Sshd};
+use crate::ui::output::{count, escape};
 
 /// Find what would lock users out, or let them past
 ///

@@ -1,16 +1,16 @@
 use tfad_api::admin::SetEnabled;
 
-use crate::account::AccountDevice;
+use crate::arguments::DeviceArgs;
 use crate::context::Context;
 use crate::error::{Answer, Result};
-use crate::output::escape;
+use crate::ui::output::escape;
 
 /// Take a disabled device back into use
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  tfactl enable alice --device phone")]
 pub struct Args {
     #[command(flatten)]
-    target: AccountDevice,
+    target: DeviceArgs,
 }
 
 impl Args {

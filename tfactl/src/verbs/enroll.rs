@@ -5,12 +5,12 @@ use tfad_api::admin::{Enroll, Enrolled, Enrolment, FinishEnroll, Who};
 use tfad_api::login::DEFAULT_PROMPT;
 
 use super::recovery;
-use crate::account::{Account, as_arguments, shell_word};
+use crate::arguments::UserArgs;
 use crate::context::Context;
 use crate::error::{Answer, Error, Kind, Result};
-use crate::output::{Output, escape};
-use crate::qr::{self, Picture, Qr};
-use crate::terminal::{Echo, Interrupts};
+use crate::ui::output::{Output, as_arguments, escape, shell_word};
+use crate::ui::qr::{self, Picture, Qr};
+use crate::ui::terminal::{Echo, Interrupts};
 
 /// Register a device
 ///
@@ -27,7 +27,7 @@ Examples:
 )]
 pub struct Args {
     #[command(flatten)]
-    account: Account,
+    account: UserArgs,
     /// What to call the device
     #[arg(long)]
     name: Option<String>,

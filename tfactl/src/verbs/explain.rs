@@ -2,8 +2,8 @@ use tfad_api::admin::{Explain, Explanation};
 
 use crate::context::Context;
 use crate::error::{Answer, Result};
-use crate::output::escape;
-use crate::pam::programs;
+use crate::system::pam::programs;
+use crate::ui::output::escape;
 
 /// Tell which handler would take a login, and why the earlier ones would not
 ///

@@ -1,16 +1,16 @@
 use tfad_api::admin::Forget;
 
-use crate::account::Account;
+use crate::arguments::UserArgs;
 use crate::context::Context;
 use crate::error::{Answer, Result};
-use crate::output::escape;
+use crate::ui::output::escape;
 
 /// End the exemptions that a handler's remember granted
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  tfactl forget alice")]
 pub struct Args {
     #[command(flatten)]
-    account: Account,
+    account: UserArgs,
 }
 
 impl Args {

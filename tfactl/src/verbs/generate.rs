@@ -4,10 +4,10 @@ use std::path::PathBuf;
 use clap::CommandFactory;
 use clap_complete::Shell;
 
-use crate::arguments::Arguments;
+use super::Arguments;
 use crate::context::Context;
 use crate::error::{Answer, Error, Result};
-use crate::manual;
+use crate::ui::manual;
 
 /// Write the shell completions and the manual page
 #[derive(clap::Args)]

@@ -18,8 +18,8 @@ use tfad_api::limits;
 use self::plan::Plan;
 use crate::context::Context;
 use crate::error::{Answer, Error, Kind, Result};
-use crate::import::{Format, NumberEncoding, Options, SecretEncoding};
-use crate::time;
+use crate::formats::{Format, NumberEncoding, Options, SecretEncoding};
+use crate::ui::time;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -84,7 +84,7 @@ struct Hints {
     #[arg(long)]
     algorithm: Option<Algorithm>,
     /// Digits in a code [default: 6]
-    #[arg(long, value_name = "N", value_parser = crate::import::digits)]
+    #[arg(long, value_name = "N", value_parser = crate::formats::digits)]
     digits: Option<u8>,
     /// The length of a step, such as 60 or 1m [default: 30s]
     #[arg(long, value_name = "DURATION", value_parser = period)]
@@ -208,15 +208,15 @@ fn progress(work: &'static str, length: usize) -> ProgressBar {
 }
 
 fn kinds() -> impl TypedValueParser<Value = DeviceKind> {
-    PossibleValuesParser::new(["totp", "hotp"]).try_map(|word| crate::import::kind(&word))
+    PossibleValuesParser::new(["totp", "hotp"]).try_map(|word| crate::formats::kind(&word))
 }
 
 /// Seconds, or a duration as in a template.
 fn period(text: &str) -> Result<u32, String> {
     if !text.ends_with(char::is_alphabetic) {
-        return crate::import::period(text);
+        return crate::formats::period(text);
     }
-    crate::import::period(&time::parse_duration(text)?.as_secs_f64().to_string())
+    crate::formats::period(&time::parse_duration(text)?.as_secs_f64().to_string())
 }
 
 fn code_page(name: &str) -> Result<&'static Encoding, &'static str> {

@@ -2,11 +2,11 @@ use std::time::Duration;
 
 use tfad_api::admin::Invite;
 
-use crate::account::NamedAccount;
+use crate::arguments::NamedUserArgs;
 use crate::context::Context;
 use crate::error::{Answer, Result};
-use crate::output::escape;
-use crate::time;
+use crate::ui::output::escape;
+use crate::ui::time;
 
 /// Make a one-time code that lets a user register at the next login
 ///
@@ -15,7 +15,7 @@ use crate::time;
 #[command(after_help = "Example:\n  tfactl invite alice --expires 7d")]
 pub struct Args {
     #[command(flatten)]
-    account: NamedAccount,
+    account: NamedUserArgs,
     /// How long the code holds
     #[arg(long, value_name = "DURATION", default_value = "3d", value_parser = time::parse_duration)]
     expires: Duration,

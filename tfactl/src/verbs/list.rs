@@ -3,18 +3,18 @@ use std::iter::once;
 use jiff::Timestamp;
 use tfad_api::admin::{AccountInfo, DeviceInfo, DeviceKind, Show};
 
-use crate::account::{Account, as_arguments, each_page};
+use crate::arguments::UserArgs;
 use crate::context::Context;
 use crate::error::{Answer, Result};
-use crate::output::{JsonList, count, escape, table};
-use crate::time;
+use crate::ui::output::{JsonList, as_arguments, count, escape, table};
+use crate::ui::time;
 
 /// Show a user's devices, recovery codes left and any wait
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  tfactl list alice\n  tfactl list --all --json")]
 pub struct Args {
     #[command(flatten)]
-    account: Account,
+    account: UserArgs,
     /// Every account in the registry, one to a line
     #[arg(long, conflicts_with_all = ["user", "is_virtual"])]
     all: bool,
@@ -32,11 +32,11 @@ impl Args {
         }
         if out.is_json() {
             let mut list = JsonList::new("accounts");
-            each_page(context, |page| list.extend(page))?;
+            context.each_page(|page| list.extend(page))?;
             list.finish()?;
         } else {
             let mut rows = Vec::new();
-            each_page(context, |page| {
+            context.each_page(|page| {
                 rows.extend(page.iter().map(account_row));
                 Ok(())
             })?;

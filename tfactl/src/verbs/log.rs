@@ -7,11 +7,11 @@ use nix::unistd::{geteuid, gethostname};
 use tfad_api::admin::Log;
 use tfad_api::audit::Event;
 
-use crate::account::Account;
+use crate::arguments::UserArgs;
 use crate::context::Context;
 use crate::error::{Answer, Kind, Result};
-use crate::output::{JsonList, Output, escape};
-use crate::time;
+use crate::ui::output::{JsonList, Output, escape};
+use crate::ui::time;
 
 const FOLLOW_EVERY: Duration = Duration::from_millis(500);
 
@@ -27,7 +27,7 @@ Examples:
 #[command(mut_arg("user", |user| user.help("Only this account")))]
 pub struct Args {
     #[command(flatten)]
-    account: Account,
+    account: UserArgs,
     /// Everyone, also when the caller is not root
     #[arg(long, conflicts_with_all = ["user", "is_virtual"])]
     all: bool,

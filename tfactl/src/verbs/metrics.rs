@@ -6,7 +6,7 @@ use tfad_api::admin::{DaemonStatus, Status};
 
 use crate::context::Context;
 use crate::error::{Answer, Result};
-use crate::output::escape;
+use crate::ui::output::escape;
 
 /// Print metrics in Prometheus text format
 ///

@@ -5,18 +5,18 @@ use jiff::Timestamp;
 use serde_json::json;
 
 use crate::context::Context;
-use crate::doctor::Findings;
 use crate::error::{Answer, Error, Kind, Result};
-use crate::output::{Output, escape};
-use crate::pam::edit::Options;
-use crate::pam::stack::Tree;
-use crate::pam::twins;
-use crate::rollout::forecast::Forecast;
-use crate::rollout::journal::Journal;
-use crate::rollout::plan::{self, Plan};
-use crate::rollout::{Lock, change, trial};
-use crate::terminal::Interrupts;
-use crate::time;
+use crate::system::doctor::Findings;
+use crate::system::pam::edit::Options;
+use crate::system::pam::stack::Tree;
+use crate::system::pam::twins;
+use crate::system::rollout::forecast::Forecast;
+use crate::system::rollout::journal::Journal;
+use crate::system::rollout::plan::{self, Plan};
+use crate::system::rollout::{Lock, patch, trial};
+use crate::ui::output::{Output, escape};
+use crate::ui::terminal::Interrupts;
+use crate::ui::time;
 
 /// Turn the second factor on for PAM services
 ///
@@ -63,13 +63,13 @@ impl Args {
         }
         let plan = self.plan()?;
         let names = plan.covered.join(", ");
-        if plan.changes.is_empty() {
+        if plan.patches.is_empty() {
             let text = format!("Already protected: {names}. Nothing is changed.");
             return self.report(out, &plan, &Findings::default(), text);
         }
         let forecast = Forecast::of(context, &plan)?;
         let findings = &forecast.findings;
-        let diffs: String = plan.changes.iter().map(change::Change::diff).collect();
+        let diffs: String = plan.patches.iter().map(patch::Patch::diff).collect();
         out.say(format!("{diffs}\n{findings}"))?;
         if self.dry_run {
             return self.report(out, &plan, findings, "Nothing is changed.");
@@ -82,7 +82,7 @@ impl Args {
         let _interrupts = Interrupts::defer()?;
         if self.yes {
             forecast.refuse_lockout()?;
-            change::apply(&plan.changes)?;
+            patch::apply(&plan.patches)?;
             let text = format!("{protected}. Try a new login before you close this one.");
             return self.report(out, &plan, findings, text);
         }
@@ -97,7 +97,7 @@ impl Args {
         ))?;
         let outcome = trial::attend(started, self.trial)?;
         if !outcome.kept {
-            change::remind_to_reload(out, &plan.changes);
+            patch::remind_to_reload(out, &plan.patches);
             let error = Error::failure(format!("the change is undone: {}", outcome.why));
             return Err(error.hint("If a login failed, tfactl log says why."));
         }
@@ -121,9 +121,9 @@ impl Args {
         let covered = twins::along_with(&Tree::system(), &self.services);
         if self.yes && !self.dry_run && journal.services.iter().all(|it| covered.contains(it)) {
             let plan = self.plan()?;
-            if plan.changes.is_empty() {
+            if plan.patches.is_empty() {
                 journal.keep(lock, "it was confirmed with --yes")?;
-                change::remind_to_reload(out, &journal.changes);
+                patch::remind_to_reload(out, &journal.patches);
                 let text = format!("Protected: {}. The trial is over.", covered.join(", "));
                 return self.report(out, &plan, &Findings::default(), text);
             }
@@ -144,7 +144,7 @@ impl Args {
         let value = json!({
             "dry_run": self.dry_run,
             "services": plan.covered,
-            "changes": change::to_json(&plan.changes),
+            "changes": patch::to_json(&plan.patches),
             "findings": findings,
         });
         out.result(&value, text).map(|()| Answer::Yes)

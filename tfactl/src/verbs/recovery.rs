@@ -1,10 +1,10 @@
 use tfad_api::admin::ReplaceRecoveryCodes;
 use tfad_api::secret::Secret;
 
-use crate::account::Account;
+use crate::arguments::UserArgs;
 use crate::context::Context;
 use crate::error::{Answer, Error, Result};
-use crate::output::escape;
+use crate::ui::output::escape;
 
 /// Replace a user's recovery codes
 ///
@@ -13,7 +13,7 @@ use crate::output::escape;
 #[command(after_help = "Example:\n  tfactl recovery alice")]
 pub struct Args {
     #[command(flatten)]
-    account: Account,
+    account: UserArgs,
 }
 
 impl Args {

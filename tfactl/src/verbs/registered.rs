@@ -1,10 +1,10 @@
 use serde_json::json;
 use tfad_api::admin::Show;
 
-use crate::account::Account;
+use crate::arguments::UserArgs;
 use crate::context::Context;
 use crate::error::{Answer, Result};
-use crate::output::{count, escape};
+use crate::ui::output::{count, escape};
 
 /// Tell whether a user has a device
 ///
@@ -13,7 +13,7 @@ use crate::output::{count, escape};
 #[command(after_help = "Example:\n  tfactl registered alice")]
 pub struct Args {
     #[command(flatten)]
-    account: Account,
+    account: UserArgs,
 }
 
 impl Args {

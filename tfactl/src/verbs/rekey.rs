@@ -2,7 +2,7 @@ use tfad_api::admin::Rekey;
 
 use crate::context::Context;
 use crate::error::{Answer, Result};
-use crate::output::escape;
+use crate::ui::output::escape;
 
 /// Seal the registry with a new key
 ///

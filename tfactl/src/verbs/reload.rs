@@ -4,7 +4,7 @@ use tfad_api::admin::{Reload, Status};
 use super::status::problems;
 use crate::context::Context;
 use crate::error::{Answer, Result};
-use crate::output::escape;
+use crate::ui::output::escape;
 
 /// Make tfad read its configuration again
 ///

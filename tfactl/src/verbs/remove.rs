@@ -1,9 +1,9 @@
 use tfad_api::admin::Remove;
 
-use crate::account::{Account, as_arguments};
+use crate::arguments::UserArgs;
 use crate::context::Context;
 use crate::error::{Answer, Result};
-use crate::output::{count, escape};
+use crate::ui::output::{as_arguments, count, escape};
 
 /// Deregister a device, or all of a user's devices
 #[derive(clap::Args)]
@@ -17,7 +17,7 @@ Examples:
 #[command(group = clap::ArgGroup::new("what").args(["device", "all"]).required(true))]
 pub struct Args {
     #[command(flatten)]
-    account: Account,
+    account: UserArgs,
     /// The device, as tfactl list names it
     #[arg(long, value_name = "NAME")]
     device: Option<String>,

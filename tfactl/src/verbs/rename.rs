@@ -2,7 +2,7 @@ use tfad_api::admin::{Rename, Show, Who};
 
 use crate::context::Context;
 use crate::error::{Answer, Result};
-use crate::output::{count, escape};
+use crate::ui::output::{count, escape};
 
 /// Follow a renamed account
 ///

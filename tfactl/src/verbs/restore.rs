@@ -7,9 +7,9 @@ use tfad_api::admin::{BACKUP_PIECE, LARGEST_BACKUP, Restore, Restored, WriteBack
 
 use crate::context::Context;
 use crate::error::{Answer, Error, Result};
-use crate::output::{count, escape};
 use crate::transit::{self, TransitKey};
-use crate::{passphrase, time};
+use crate::ui::output::{count, escape};
+use crate::ui::{passphrase, time};
 
 /// Merge a backup into the registry, all of it or nothing
 ///

@@ -1,10 +1,10 @@
 use tfad_api::admin::Resync;
 
-use crate::account::Account;
+use crate::arguments::UserArgs;
 use crate::context::Context;
 use crate::error::{Answer, Error, Result};
-use crate::output::escape;
-use crate::time;
+use crate::ui::output::escape;
+use crate::ui::time;
 
 /// Find a drifted clock or counter from two codes in a row
 #[derive(clap::Args)]
@@ -42,7 +42,7 @@ impl Args {
                 );
             }
         };
-        let who = Account { user, is_virtual }.who(context.out)?;
+        let who = UserArgs { user, is_virtual }.who(context.out)?;
         let (first, second) = (first.into(), second.into());
         let reply = context.call(&Resync {
             who,

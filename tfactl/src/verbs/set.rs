@@ -1,9 +1,9 @@
 use tfad_api::admin::SetAttributes;
 
-use crate::account::NamedAccount;
+use crate::arguments::NamedUserArgs;
 use crate::context::Context;
 use crate::error::{Answer, Result};
-use crate::output::escape;
+use crate::ui::output::escape;
 
 /// Set account attributes for handlers, such as email and phone
 #[derive(clap::Args)]
@@ -13,7 +13,7 @@ Examples:
   tfactl set alice phone=")]
 pub struct Args {
     #[command(flatten)]
-    account: NamedAccount,
+    account: NamedUserArgs,
     /// An empty value removes the attribute
     #[arg(required = true, value_name = "KEY=VALUE", value_parser = parse_attribute)]
     attributes: Vec<(String, String)>,

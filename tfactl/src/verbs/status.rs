@@ -3,8 +3,8 @@ use tfad_api::audit::Verdict;
 
 use crate::context::Context;
 use crate::error::{Answer, Result};
-use crate::output::{count, escape_lines, table};
-use crate::time;
+use crate::ui::output::{count, escape_lines, table};
+use crate::ui::time;
 
 /// Show the state of tfad
 ///

@@ -5,8 +5,8 @@ use tfad_api::admin::{ListTokens, RemoveToken, TokenInfo};
 use super::list::all_pages;
 use crate::context::Context;
 use crate::error::{Answer, Result};
-use crate::output::{escape, table};
-use crate::time;
+use crate::ui::output::{escape, table};
+use crate::ui::time;
 
 /// List the imported hardware tokens that nobody has
 #[derive(clap::Args)]

@@ -1,9 +1,9 @@
 use tfad_api::admin::Unassign;
 
-use crate::account::NamedAccount;
+use crate::arguments::NamedUserArgs;
 use crate::context::Context;
 use crate::error::{Answer, Result};
-use crate::output::{count, escape};
+use crate::ui::output::{count, escape};
 
 /// Take a hardware token back, so that another user can have it
 ///
@@ -14,7 +14,7 @@ pub struct Args {
     /// The token's serial number
     serial: String,
     #[command(flatten)]
-    account: NamedAccount,
+    account: NamedUserArgs,
 }
 
 impl Args {

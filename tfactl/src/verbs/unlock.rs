@@ -1,16 +1,16 @@
 use tfad_api::admin::Unlock;
 
-use crate::account::NamedAccount;
+use crate::arguments::NamedUserArgs;
 use crate::context::Context;
 use crate::error::{Answer, Result};
-use crate::output::escape;
+use crate::ui::output::escape;
 
 /// End a throttle wait and forget the wrong codes
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  tfactl unlock alice")]
 pub struct Args {
     #[command(flatten)]
-    account: NamedAccount,
+    account: NamedUserArgs,
 }
 
 impl Args {

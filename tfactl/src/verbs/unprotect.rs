@@ -5,14 +5,14 @@ use serde_json::json;
 
 use crate::context::Context;
 use crate::error::{Answer, Error, Result};
-use crate::output::{Output, escape};
-use crate::pam::stack::Tree;
-use crate::pam::twins;
-use crate::rollout::change::{self, Change};
-use crate::rollout::journal::Journal;
-use crate::rollout::{Lock, plan, removal};
-use crate::sshd;
-use crate::terminal::Interrupts;
+use crate::system::pam::stack::Tree;
+use crate::system::pam::twins;
+use crate::system::rollout::journal::Journal;
+use crate::system::rollout::patch::{self, Patch};
+use crate::system::rollout::{Lock, plan, removal};
+use crate::system::sshd;
+use crate::ui::output::{Output, escape};
+use crate::ui::terminal::Interrupts;
 
 /// Turn the second factor off for PAM services
 ///
@@ -44,7 +44,7 @@ pub struct Args {
 #[derive(Default)]
 struct Done {
     trial: Option<Journal>,
-    changes: Vec<Change>,
+    patches: Vec<Patch>,
 }
 
 impl Args {
@@ -63,16 +63,16 @@ impl Args {
         let (asking, mut done) = (services_with_module(), Done::default());
         let ending = self.undo(out, &lock, &services, &mut done);
 
-        let undone = done.trial.iter().flat_map(|journal| &journal.changes);
-        change::remind_to_reload(out, undone.chain(&done.changes));
+        let undone = done.trial.iter().flat_map(|journal| &journal.patches);
+        patch::remind_to_reload(out, undone.chain(&done.patches));
         let mut lines = Vec::from_iter(
             done.trial
                 .as_ref()
                 .map(|journal| format!("The trial of {} is undone.", journal.services.join(", "))),
         );
-        lines.extend(done.changes.iter().map(Change::diff));
-        let changes = change::to_json(&done.changes);
-        let mut value = json!({ "trial_undone": done.trial.is_some(), "changes": changes });
+        lines.extend(done.patches.iter().map(Patch::diff));
+        let patches = patch::to_json(&done.patches);
+        let mut value = json!({ "trial_undone": done.trial.is_some(), "changes": patches });
         if let Err(error) = ending {
             let freed = Vec::from_iter(&asking - &services_with_module());
             let summary = match (lines.is_empty(), freed.join(", ").as_str()) {
@@ -85,7 +85,7 @@ impl Args {
             if !out.is_json() {
                 return Err(error);
             }
-            error.report(Output::new(false));
+            Output::new(false).report(&error);
             value["error"] = json!(error);
             return out.json(&value).map(|()| Answer::Failed);
         }
@@ -107,8 +107,8 @@ impl Args {
     fn undo(&self, out: Output, lock: &Lock, services: &[String], done: &mut Done) -> Result<()> {
         let tree = Tree::system();
         let concerned = |journal: &Journal| {
-            let changes = |file: PathBuf| journal.changes.iter().any(|change| change.path == file);
-            let covers = |it: &String| journal.services.contains(it) || changes(tree.own_file(it));
+            let patches = |file: PathBuf| journal.patches.iter().any(|patch| patch.path == file);
+            let covers = |it: &String| journal.services.contains(it) || patches(tree.own_file(it));
             services.is_empty() || services.iter().any(covers)
         };
         if let Some(journal) = Journal::load()?.filter(concerned) {
@@ -119,15 +119,15 @@ impl Args {
             return Ok(());
         }
         let removal = removal::plan(&tree, Some(services).filter(|it| !it.is_empty()))?;
-        for change in &removal.changes {
-            if let Err(error) = put(out, change, change.after.as_deref()) {
-                while let Some(made) = done.changes.last().filter(|_| self.all_or_nothing) {
+        for patch in &removal.patches {
+            if let Err(error) = put(out, patch, patch.after.as_deref()) {
+                while let Some(made) = done.patches.last().filter(|_| self.all_or_nothing) {
                     put(out, made, made.before.as_deref())?;
-                    done.changes.pop();
+                    done.patches.pop();
                 }
                 return Err(error);
             }
-            done.changes.push(change.clone());
+            done.patches.push(patch.clone());
         }
         removal.complete(&tree)
     }
@@ -147,9 +147,9 @@ fn ending_with(mut error: Error, summary: &str) -> Error {
 }
 
 /// The way back does not depend on sshd, which may be broken or gone.
-fn put(out: Output, change: &Change, text: Option<&[u8]>) -> Result<()> {
-    change::write(&change.path, text)?;
-    if change.is_for_sshd()
+fn put(out: Output, patch: &Patch, text: Option<&[u8]>) -> Result<()> {
+    patch::write(&patch.path, text)?;
+    if patch.is_for_sshd()
         && let Err(error) = sshd::reload::reload()
     {
         out.warn(escape(&format!("sshd is not reloaded: {error}")));

@@ -9,9 +9,9 @@ use nix::fcntl::OFlag;
 use nix::unistd::{Uid, User, geteuid};
 use zeroize::Zeroizing;
 
-use crate::account::shell_word;
-use crate::import::text::read_up_to;
-use crate::rights::with_rights_of;
+use crate::formats::text::read_up_to;
+use crate::system::rights::with_rights_of;
+use crate::ui::output::shell_word;
 
 /// Ends a loop of links.
 const MOST_LINKS: usize = 8;

@@ -5,8 +5,9 @@ use std::path::Path;
 use nix::unistd::{Uid, User};
 
 use super::{Args, guarded};
-use crate::account::{behind_sudo, shell_word};
-use crate::import::Format;
+use crate::arguments::behind_sudo;
+use crate::formats::Format;
+use crate::ui::output::shell_word;
 
 pub struct Keeper {
     /// Absent in an import of virtual accounts, none of which is the keeper's.

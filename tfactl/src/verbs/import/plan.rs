@@ -13,7 +13,7 @@ use super::Args;
 use super::keeper::Keeper;
 use super::sources::Source;
 use crate::error::{Error, Kind, Result};
-use crate::import::{Entry, Format};
+use crate::formats::{Entry, Format};
 
 pub struct Plan {
     /// In the order of the files.

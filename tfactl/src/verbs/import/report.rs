@@ -9,7 +9,7 @@ use tfad_api::admin::{ImportOutcome, ImportResult};
 use super::Args;
 use super::plan::Item;
 use crate::error::{Answer, Error, Result};
-use crate::output::{Output, count, escape};
+use crate::ui::output::{Output, count, escape};
 
 /// With more entries than this, a failed one may have scrolled out of sight.
 const SCREENFUL: usize = 20;
@@ -64,7 +64,7 @@ pub fn print(args: &Args, items: &[Item], error: Option<&Error>, out: Output) ->
     }
     if let Some(error) = error {
         // For people only: the JSON above holds it, and there must be one object.
-        error.report(Output::new(false));
+        Output::new(false).report(error);
         return Ok(Answer::Failed);
     }
     let has_failed = |line: &&Line<'_>| line.outcome == ImportOutcome::Failed;

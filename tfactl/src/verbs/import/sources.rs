@@ -11,10 +11,10 @@ use zeroize::Zeroizing;
 
 use super::keeper::{Keeper, how_to_trust};
 use super::{Args, guarded, progress};
-use crate::doctor::accounts;
 use crate::error::{Error, Kind, Result};
-use crate::import::text::read_up_to;
-use crate::import::{self, Entry, Format, Options};
+use crate::formats::text::read_up_to;
+use crate::formats::{self, Entry, Format, Options};
+use crate::system::doctor::accounts;
 
 const LARGEST_FILE: u64 = 256 << 20;
 /// As in pam_google_authenticator.
@@ -92,7 +92,7 @@ fn one_file(path: &Path, args: &Args, options: &Options) -> Result<Source> {
         true => Some((args.user.clone()).map_or_else(|| resident(path, args), Ok)?),
         false => None,
     };
-    let entries = import::parse(args.format, &bytes, options).map_err(|cause| {
+    let entries = formats::parse(args.format, &bytes, options).map_err(|cause| {
         Error::new(
             Kind::Invalid,
             format!("cannot import {}: {cause}", path.display()),
@@ -195,7 +195,7 @@ impl Pattern {
                     path = path.replace(HOME, &account.dir.to_string_lossy());
                 }
                 match self.open(Path::new(&path), account.as_ref()) {
-                    Ok(bytes) => import::parse(args.format, &bytes, options),
+                    Ok(bytes) => formats::parse(args.format, &bytes, options),
                     Err(cause) if is_absent(&cause) => return None,
                     Err(cause) => Err(format!("it was not read: {cause}")),
                 }

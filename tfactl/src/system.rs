@@ -1,0 +1,10 @@
+//! The host that tfactl runs on: reading, examining and editing its PAM stacks, its sshd
+//! configuration and its override files.
+
+pub mod doctor;
+pub(crate) mod overrides;
+pub mod pam;
+pub(crate) mod rights;
+pub(crate) mod rollout;
+pub mod sshd;
+mod systemd;

@@ -1,0 +1,23 @@
+//! The third way to become root, beside su and sudo.
+
+use super::Finding;
+use crate::system::pam::stack::Tree;
+use crate::system::pam::twins;
+
+const SERVICE: &str = "polkit-1";
+
+/// The finding for a host that asks for a code at su or sudo, but not at polkit.
+pub fn check(tree: &Tree) -> Option<Finding> {
+    let has_module = |service| tree.stack(service).ok().map(|stack| stack.has_module());
+    let guarded = (twins::PAIRS.as_flattened().iter()).any(|it| has_module(it) == Some(true));
+    let finding = Finding::warning(
+        "polkit",
+        "an administrator can become root with the password alone, as by pkexec or systemd-run",
+        format!("Run: tfactl protect {SERVICE}"),
+    );
+    let services = vec![SERVICE.into()];
+    (guarded && !has_module(SERVICE)?).then_some(Finding {
+        services,
+        ..finding
+    })
+}

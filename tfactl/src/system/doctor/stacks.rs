@@ -1,0 +1,292 @@
+//! What the PAM files alone show.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+
+use serde::Serialize;
+use tfad_api::arguments::Argument;
+
+use super::{Finding, Findings, polkit};
+use crate::error::Result;
+use crate::system::pam::evaluate::{Analysis, Pass};
+use crate::system::pam::programs::{self, takes_one_prompt};
+use crate::system::pam::role::Role;
+use crate::system::pam::stack::{self, Stack, Tree};
+use crate::system::pam::syntax::{self, Call};
+use crate::system::pam::{REQUIRE_SSH_KEY, twins};
+use crate::system::sshd;
+
+const MODULE_DIRECTORIES: [&str; 4] = [
+    "/usr/lib/*/security",
+    "/lib/*/security",
+    "/usr/lib*/security",
+    "/lib*/security",
+];
+
+/// What the control rules of one service allow.
+#[derive(Debug, Serialize)]
+pub struct Verdict {
+    pub service: String,
+    pub passes_with_both: bool,
+    pub passes_without_password: bool,
+    pub passes_without_factor: bool,
+}
+
+impl Verdict {
+    pub fn of(service: &str, stack: &Stack) -> Self {
+        let analysis = Analysis::of(stack);
+        Self {
+            service: service.into(),
+            passes_with_both: analysis.with_both().is_some(),
+            passes_without_password: analysis.without_password().is_some(),
+            passes_without_factor: analysis.without_factor().is_some()
+                || !analysis.excuses().is_empty(),
+        }
+    }
+}
+
+/// The services whose stacks hold the module. A stack that cannot be read is a finding.
+pub fn protected(tree: &Tree, findings: &mut Findings) -> Result<Vec<(String, Stack)>> {
+    let mentions = tree.mentions()?;
+    let mut stacks = Vec::new();
+    for service in tree.services()? {
+        match tree.stack(&service) {
+            Ok(stack) => stacks.push((service, stack)),
+            Err(error) => {
+                let own = tree.find(&service);
+                let finding = match mentions
+                    .iter()
+                    .any(|place| Some(&place.file) == own.as_ref())
+                {
+                    true => Finding::problem,
+                    false => Finding::warning,
+                };
+                let fix = "Mend that line. Until then this stack may refuse everyone.";
+                findings.add_for(&service, [finding("unreadable-stack", error.message, fix)]);
+            }
+        }
+    }
+    for place in &mentions {
+        let lines = syntax::lines(&tree.read(&place.file)?);
+        let kind = lines
+            .iter()
+            .find(|line| line.number == place.line)
+            .and_then(|line| line.kind());
+        if let Some(kind @ ("account" | "password")) = kind.as_deref() {
+            let message =
+                format!("{place} loads the module for `{kind}`, where it asks for no code");
+            findings.add(Finding::problem(
+                "wrong-type",
+                message,
+                "Put it in an `auth` rule.",
+            ));
+        }
+    }
+
+    findings.extend(
+        twins::PAIRS
+            .into_iter()
+            .filter_map(|pair| check_twins(tree, pair)),
+    );
+
+    findings.extend(polkit::check(tree));
+    for (service, stack) in &stacks {
+        if programs::cannot_ask(service, stack) {
+            let message = "the program can ask only once, so it cannot ask for a code";
+            let fix = programs::one_prompt_advice(tree, service);
+            findings.add_for(service, [Finding::problem("asks-once", message, fix)]);
+        }
+    }
+
+    let included: BTreeSet<PathBuf> = stacks
+        .iter()
+        .flat_map(|(_, stack)| stack.files[1..].to_vec())
+        .collect();
+    let is_fragment = |service: &str, file: &Path| {
+        included.contains(file) && (tree.has_only_auth(service) || stack::is_shared(service))
+    };
+    stacks.retain(|(service, stack)| stack.has_module() && !is_fragment(service, &stack.files[0]));
+    Ok(stacks)
+}
+
+/// The finding for a program that has the module in only one of its two services.
+pub fn check_twins(tree: &Tree, pair: [&str; 2]) -> Option<Finding> {
+    let [usual, twin] = pair;
+    let has_module = |service| tree.stack(service).ok().map(|stack| stack.has_module());
+    let (with, without) = match (has_module(usual)?, has_module(twin)?) {
+        (true, false) => (usual, twin),
+        (false, true) => (twin, usual),
+        _ => return None,
+    };
+    let finding = Finding::problem(
+        "without-factor",
+        format!("a login can pass without the second factor, which only {with} asks for"),
+        format!("Whoever runs {usual} chooses between the two. Run: tfactl protect {without}"),
+    );
+    let services = vec![without.into()];
+    Some(Finding {
+        services,
+        ..finding
+    })
+}
+
+/// Where libpam finds the module of `call`.
+pub fn module_file(call: &Call) -> Option<PathBuf> {
+    if call.path.starts_with('/') {
+        return Some(PathBuf::from(&call.path)).filter(|file| file.exists());
+    }
+    let found = MODULE_DIRECTORIES
+        .iter()
+        .filter_map(|pattern| glob::glob(pattern).ok());
+    found
+        .flatten()
+        .flatten()
+        .map(|directory| directory.join(&call.path))
+        .find(|file| file.exists())
+}
+
+pub fn check_installed(stack: &Stack) -> Option<Finding> {
+    let (_, call) = stack
+        .calls(Role::Factor)
+        .find(|(_, call)| module_file(call).is_none())?;
+    let message = format!("{} is not installed, so every login fails", call.path);
+    Some(Finding::problem(
+        "module-missing",
+        message,
+        "Install tfa's package, or run make install.",
+    ))
+}
+
+/// With `key_first`, sshd has checked a key before the stack runs.
+pub fn check(service: &str, stack: &Stack, key_first: bool) -> Vec<Finding> {
+    let mut findings = check_paths(stack, key_first);
+    for (place, call) in stack.calls(Role::Factor) {
+        for word in &call.arguments {
+            if let Err(refusal) = Argument::parse(word) {
+                let message = format!("{place}: argument {word:?} makes every login fail");
+                let fix = format!("The module says: {refusal}.");
+                findings.push(Finding::problem("bad-argument", message, fix));
+            }
+        }
+        if call.has(REQUIRE_SSH_KEY) && service != sshd::SERVICE {
+            let message = format!("{place}: {REQUIRE_SSH_KEY} makes every login fail");
+            findings.push(Finding::problem(
+                "bad-argument",
+                message,
+                "Use it for sshd only.",
+            ));
+        }
+    }
+    for (place, call) in stack.calls(Role::Peer) {
+        let message = format!(
+            "{place} asks for another second factor, with {}",
+            call.module
+        );
+        let fix = "Remove that rule once its users have a device here; see tfactl import.";
+        findings.push(Finding::warning("other-factor", message, fix));
+    }
+    findings
+}
+
+fn check_paths(stack: &Stack, key_first: bool) -> Vec<Finding> {
+    let analysis = Analysis::of(stack);
+    let mut findings = Vec::new();
+    let way_past = |check, what: &str, pass: &Pass<'_>, fix: &str| {
+        let last = pass.place().map(ToString::to_string).unwrap_or_default();
+        let path = format!("The way: {} (ending at {last}).", pass.trace());
+        match pass
+            .facts
+            .unknown
+            .and_then(|index| stack.rules[index].call.as_ref())
+        {
+            Some(call) if check == "without-password" => {
+                let message = format!("a login can pass {what}, unless {} checks it", call.module);
+                Finding::warning(check, message, format!("{path}\nMake sure that it does."))
+            }
+            _ => Finding::problem(
+                check,
+                format!("a login can pass {what}"),
+                format!("{path}\n{fix}"),
+            ),
+        }
+    };
+    if let Some(pass) = analysis.without_password().filter(|_| !key_first) {
+        let fix = "Make the module `required`, after rules that fail on a wrong password.";
+        findings.push(way_past(
+            "without-password",
+            "without the password",
+            pass,
+            fix,
+        ));
+    }
+    if let Some(pass) = analysis.without_factor() {
+        let fix = "Make the module `required`, and let no `sufficient` rule or jump get around it.";
+        findings.push(way_past(
+            "without-factor",
+            "without the second factor",
+            pass,
+            fix,
+        ));
+    }
+    // Each condition is tried both ways, so a path may take two branches that exclude each other.
+    let branches = stack.branches().count();
+    for rule in analysis.excuses() {
+        let Some(call) = &rule.call else { continue };
+        let test = [&[call.module.clone()][..], &call.arguments]
+            .concat()
+            .join(" ");
+        let in_doubt = branches > 1 && stack.calls(Role::Factor).count() > 1;
+        let skip = if in_doubt { "may skip" } else { "skip" };
+        let message = format!(
+            "logins {skip} the second factor by `{test}` ({})",
+            rule.place
+        );
+        let fix = "If that is meant, keep those that it covers few.";
+        findings.push(Finding::warning("exempt", message, fix));
+    }
+    if analysis.find(|facts| facts.proven).is_none() {
+        let fix = "Check the controls and the jump counts around the module.";
+        findings.push(Finding::problem(
+            "cannot-pass",
+            "no login can pass with a code",
+            fix,
+        ));
+    } else if analysis.find(|facts| facts.exempt).is_none() {
+        let fix = "Give the module the control `required`, and let another rule succeed too.";
+        findings.push(Finding::warning(
+            "exempt-fails",
+            "a login that a handler exempts fails",
+            fix,
+        ));
+    }
+    if analysis.asking_twice().is_some() {
+        let places: Vec<_> = stack
+            .calls(Role::Factor)
+            .map(|(place, _)| place.to_string())
+            .collect();
+        let places = places.join(" and ");
+        findings.push(match branches {
+            0 => Finding::problem(
+                "asks-twice",
+                "a login is asked for two codes",
+                format!("Keep one of {places}."),
+            ),
+            _ => Finding::warning(
+                "asks-twice",
+                "a login may be asked for two codes, by conditions that tfactl does not evaluate",
+                format!("Make sure that each login reaches only one of {places}."),
+            ),
+        });
+    }
+    let one_prompt = stack
+        .calls(Role::Factor)
+        .all(|(_, call)| takes_one_prompt(call));
+    if analysis.asks_strangers && !one_prompt && !key_first {
+        findings.push(Finding::warning(
+            "asks-strangers",
+            "a wrong password also reaches the module, so a stranger can make a user wait",
+            "Where the stack allows it, make the password `requisite`. Recovery codes pass during a wait.",
+        ));
+    }
+    findings
+}

@@ -1,0 +1,259 @@
+//! Working out what `protect` has to change.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+
+use nix::unistd::Group;
+
+use super::patch::{self, Patch};
+use crate::error::{Error, Kind, Result};
+use crate::system::pam::edit::{self, Options};
+use crate::system::pam::evaluate::Analysis;
+use crate::system::pam::role::Role;
+use crate::system::pam::stack::{self, Tree};
+use crate::system::pam::{REQUIRE_SSH_KEY, programs, proof, twins};
+use crate::system::sshd::{self, Sshd, dropin};
+
+pub struct Plan {
+    /// In an order in which each step leaves logins safe and possible.
+    pub patches: Vec<Patch>,
+    /// The named services and their twins.
+    pub covered: Vec<String>,
+    /// Those of them that are not yet as they should be.
+    pub changed: Vec<String>,
+    /// Those that a trial wants a login to. A service that changes speaks for its twin.
+    pub services: Vec<String>,
+    /// Services that were not named, but include a file that changes.
+    pub includers: Vec<String>,
+    /// PAM's files as they will be.
+    pub tree: Tree,
+    /// sshd without the drop-in and with it, if it was named.
+    pub sshd: Option<(Sshd, Sshd)>,
+}
+
+/// A value parser. libpam puts a service's name in lower case, and then into a path.
+pub fn parse_service(name: &str) -> Result<String, String> {
+    let allowed = |c: char| c.is_ascii_alphanumeric() || "._-+@".contains(c);
+    if name.is_empty() || name.starts_with('.') || !name.chars().all(allowed) {
+        return Err("give the name of a file in /etc/pam.d, such as sshd or sudo".into());
+    }
+    Ok(name.to_ascii_lowercase())
+}
+
+/// A value parser for a group that both PAM's and sshd's files can hold as it is.
+pub fn parse_group(name: &str) -> Result<String, String> {
+    let special = |c: char| c.is_control() || "#[]\"'\\,:*?!".contains(c);
+    if name.is_empty() || name.contains(special) {
+        return Err("PAM and sshd would not read this name as one group".into());
+    }
+    Ok(name.into())
+}
+
+pub fn protect(original: &Tree, named: &[String], options: &Options) -> Result<Plan> {
+    let services = &twins::along_with(original, named);
+    check_request(original, services, options)?;
+    // A file comes before those that include it, which then need no change of their own.
+    let mut ordered: Vec<&String> = BTreeSet::from_iter(services).into_iter().collect();
+    ordered.sort_by_cached_key(|name| original.stack(name).unwrap_or_default().files.len());
+
+    let mut plan = Plan {
+        patches: Vec::new(),
+        covered: services.clone(),
+        changed: Vec::new(),
+        services: Vec::new(),
+        includers: Vec::new(),
+        tree: original.clone(),
+        sshd: None,
+    };
+    for service in ordered {
+        let planned = plan.patches.len();
+        let text = edit::protect(&plan.tree, service, options);
+        let text = text.map_err(|error| left_alone(error, service, options))?;
+        // sshd goes first: it must demand a key before the stack does, and prompt before it asks.
+        if service == sshd::SERVICE {
+            plan.add_dropin(options)?;
+        }
+        if let Some(text) = text {
+            let file = plan.tree.own_file(service);
+            plan.tree = plan.tree.with(&file, text.clone());
+            plan.patches.extend(Patch::to(&file, Some(text))?);
+        }
+        if plan.patches.len() > planned {
+            plan.changed.push(service.clone());
+        }
+    }
+    for service in services {
+        refuse_second_prompt(&plan.tree, service, service)?;
+    }
+    let changed = plan.changed.iter();
+    let spoken_for: Vec<_> = changed.filter_map(|it| twins::of(original, it)).collect();
+    plan.services = plan.changed.clone();
+    plan.services
+        .retain(|it| !spoken_for.contains(&it.as_str()));
+    plan.add_includers(original, services)?;
+    Ok(plan)
+}
+
+fn check_request(tree: &Tree, services: &[String], options: &Options) -> Result<()> {
+    if options.with_key && services.iter().any(|service| service != sshd::SERVICE) {
+        let error = Error::usage("--with-key is for sshd alone");
+        return Err(error.hint("Protect the other services with a command of their own."));
+    }
+    for group in &options.except_groups {
+        check_group(group)?;
+    }
+    for service in services {
+        let file = tree.own_file(service);
+        if tree.find(service).is_none() && !file.is_symlink() {
+            return Err(no_file(tree, service));
+        }
+        if let Some(login) = programs::login_service_of(tree, service) {
+            let cause = format!("{service} asks for no password, and users log in through {login}");
+            let error = Error::new(Kind::Invalid, cause);
+            return Err(error.hint(format!("Run: tfactl protect {login}")));
+        }
+        let cause = if stack::is_shared(service) {
+            format!("{service} is no service, but a file that many share")
+        } else if let Ok(target) = file.read_link() {
+            format!("{} is a link to {}", file.display(), target.display())
+        } else {
+            continue;
+        };
+        let hint = "Name a service that has a file of its own, such as sshd, login or sudo.";
+        return Err(Error::new(Kind::Invalid, cause).hint(hint));
+    }
+    Ok(())
+}
+
+/// A directory that is down may also answer that it has no such group.
+fn check_group(group: &str) -> Result<()> {
+    let (kind, cause, hint) = match Group::from_name(group) {
+        Ok(Some(_)) => return Ok(()),
+        Ok(None) => (
+            Kind::NotFound,
+            format!("cannot find the group {group:?}"),
+            "Check the name. If the group is in a directory, check that sssd or the like is \
+             running.\nUse groupadd only for a new local group: it would hide the directory's.",
+        ),
+        Err(errno) => (
+            Kind::Unavailable,
+            format!("looking up the group {group:?} fails: {}", errno.desc()),
+            "Check /etc/nsswitch.conf and the directory services that it names, such as sssd, \
+             and try again.",
+        ),
+    };
+    Err(Error::new(kind, cause).hint(hint))
+}
+
+fn no_file(tree: &Tree, service: &str) -> Error {
+    let mut error = tree.no_such_service(service);
+    let shared = [["common-auth", "common-account"], ["system-auth"; 2]];
+    if let Some([auth, account]) = shared.into_iter().find(|[it, _]| tree.find(it).is_some()) {
+        error.hint.get_or_insert_default().push_str(&format!(
+            "\nIf a program uses this name and ships no file, put this into {} and run this \
+             again:\n    {}\n    {}",
+            tree.own_file(service).display(),
+            tree.include(auth, "auth"),
+            tree.include(account, "account"),
+        ));
+    }
+    error
+}
+
+/// A trial is no help here: a login elsewhere confirms it, and a locked screen stays locked.
+/// `who` is the service, and how the change reaches it.
+fn refuse_second_prompt(tree: &Tree, service: &str, who: &str) -> Result<()> {
+    if !programs::cannot_ask(service, &tree.stack(service)?) {
+        return Ok(());
+    }
+    let cause =
+        format!("nothing is changed, since {who} can ask only once, and would refuse everyone");
+    Err(Error::new(Kind::Invalid, cause).hint(programs::one_prompt_advice(tree, service)))
+}
+
+fn left_alone(error: Error, service: &str, options: &Options) -> Error {
+    if error.kind != Kind::Invalid {
+        return error;
+    }
+    let side = if options.with_key {
+        "ahead of"
+    } else {
+        "after"
+    };
+    let rules = options.rules().join("\n    ");
+    Error::new(
+        error.kind,
+        format!("{service} is left alone: {}", error.message),
+    )
+    .hint(format!(
+        "Mend that and try again. Or place this by hand, {side} the rules that check the \
+         password, and run tfactl doctor:\n    {rules}"
+    ))
+}
+
+impl Plan {
+    fn add_dropin(&mut self, options: &Options) -> Result<()> {
+        let path = Path::new(dropin::PATH);
+        let current = patch::read(path)?.unwrap_or_default();
+        let before = Sshd::preview(&dropin::without_settings(&current))?;
+        let text = dropin::with_settings(&current, options, &before.settings, &before.blocks);
+        let after = Sshd::preview(&text)?;
+        if let Some(other) = after.settings.other_service() {
+            let cause =
+                format!("sshd does not run the stack of sshd, but has `PAMServiceName {other}`");
+            return Err(Error::new(Kind::Invalid, cause).hint(format!(
+                "Move what you need from the file of {other} to that of sshd, and remove the setting."
+            )));
+        }
+        dropin::verify(&after, options)?;
+        self.patches.extend(Patch::to(path, Some(text))?);
+        self.sshd = Some((before, after));
+        Ok(())
+    }
+
+    /// A rule more in an included file moves the jumps around it, and may double the module.
+    fn add_includers(&mut self, original: &Tree, named: &[String]) -> Result<()> {
+        for service in original.services()? {
+            let (Ok(before), Ok(after)) = (original.stack(&service), self.tree.stack(&service))
+            else {
+                continue;
+            };
+            let patches = |file: &Path| {
+                let file = file.canonicalize().unwrap_or_else(|_| file.into());
+                self.patches.iter().any(|patch| patch.path == file)
+            };
+            if named.contains(&service) || !after.files.iter().any(|file| patches(file)) {
+                continue;
+            }
+            let who = format!("{service} includes the file but");
+            refuse_second_prompt(&self.tree, &service, &who)?;
+            let (old, new) = (Analysis::of(&before), Analysis::of(&after));
+            let needs_key = after
+                .calls(Role::Factor)
+                .any(|(_, call)| call.has(REQUIRE_SSH_KEY));
+            let harm = if needs_key {
+                Err("it would refuse every login, since none of its logins has an SSH key".into())
+            } else if new.asking_twice().is_some() {
+                Err(format!(
+                    "it would ask for two codes\nFirst run: tfactl unprotect {service}"
+                ))
+            } else if let (None, Some(pass)) = (old.without_password(), new.without_password()) {
+                Err(format!(
+                    "it could pass without the password ({})",
+                    pass.trace()
+                ))
+            } else if after.has_module() {
+                proof::compare(&before, &after)
+            } else {
+                Ok(())
+            };
+            if let Err(harm) = harm {
+                let cause =
+                    format!("nothing is changed, since {service} includes the file and {harm}");
+                return Err(Error::new(Kind::Invalid, cause));
+            }
+            self.includers.push(service);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,124 @@
+//! Working out what `unprotect` has to change, and what it cannot.
+
+use std::path::Path;
+
+use super::patch::{self, Patch};
+use crate::error::{Error, Kind, Result};
+use crate::system::pam::evaluate::Analysis;
+use crate::system::pam::role::Role;
+use crate::system::pam::stack::Tree;
+use crate::system::pam::{MODULE, Place, edit};
+use crate::system::sshd::{self, dropin};
+
+pub struct Removal {
+    pub patches: Vec<Patch>,
+    /// Lines that still bring the module in afterwards.
+    pub left: Vec<Place>,
+    /// Why the first service that has to keep the module does.
+    refusal: Option<Error>,
+}
+
+impl Removal {
+    /// Fails if the changes are not enough.
+    pub fn complete(self, tree: &Tree) -> Result<()> {
+        if let Some(refusal) = self.refusal {
+            return Err(refusal);
+        }
+        if self.left.is_empty() {
+            return Ok(());
+        }
+        let places = Vec::from_iter(self.left.iter().map(ToString::to_string));
+        let advice = Vec::from_iter(self.left.iter().map(|it| edit::how_to_take_out(tree, it)));
+        let cause = format!("{MODULE} is still named at {}", places.join(", "));
+        Err(Error::new(Kind::Exists, cause).hint(advice.join("\n")))
+    }
+}
+
+/// `None` is every service.
+pub fn plan(original: &Tree, named: Option<&[String]>) -> Result<Removal> {
+    let services = match named {
+        Some(named) => named.iter().cloned().collect(),
+        None => original.services()?,
+    };
+    let (mut tree, mut patches, mut refusal) = (original.clone(), Vec::new(), None);
+    for service in &services {
+        let file = tree.own_file(service);
+        if original.find(service).is_none() {
+            return Err(original.no_such_service(service));
+        }
+        if file.is_symlink() || !file.exists() {
+            continue;
+        }
+        let text = edit::unprotect(original, &file, &original.read(&file)?);
+        let Some(patch) = Patch::to(&file, text)? else {
+            continue;
+        };
+        // A copy that goes is, as far as its rules go, the distro's file.
+        let without = tree.with(&file, patch.after.clone().unwrap_or_default());
+        if let Err(error) = refuse_open_door(original, &without, service) {
+            refusal.get_or_insert(error);
+            continue;
+        }
+        tree = without;
+        patches.push(patch);
+    }
+
+    let factors = |service: &str| -> Vec<Place> {
+        let stack = tree.stack(service).unwrap_or_default();
+        stack
+            .calls(Role::Factor)
+            .map(|(place, _)| place.clone())
+            .collect()
+    };
+    let mut left = tree.mentions()?;
+    if let Some(named) = named {
+        left.retain(|place| {
+            (named.iter())
+                .any(|name| tree.own_file(name) == place.file || factors(name).contains(place))
+        });
+    }
+    // While the module is in its stack, sshd has to be able to ask for a code.
+    let covers_sshd = named.is_none() || services.contains(sshd::SERVICE);
+    let path = Path::new(dropin::PATH);
+    if covers_sshd && factors(sshd::SERVICE).is_empty() {
+        patches.extend(match patch::read(path)? {
+            Some(text) => Patch::to(path, without_dropin(&text))?,
+            None => None,
+        });
+    }
+    Ok(Removal {
+        patches,
+        left,
+        refusal,
+    })
+}
+
+pub(super) fn without_dropin(text: &[u8]) -> Option<Vec<u8>> {
+    Some(dropin::without_settings(text)).filter(|rest| !rest.is_empty())
+}
+
+/// The admin may have taken the password out since, and left the module as the only check.
+fn refuse_open_door(before: &Tree, after: &Tree, service: &str) -> Result<()> {
+    let open_door = |tree: &Tree| {
+        let stack = tree.stack(service).ok()?;
+        let analysis = Analysis::of(&stack);
+        let pass = analysis.find(|facts| {
+            facts.password.is_none()
+                && facts.asked == 0
+                && !facts.privileged
+                && facts.unknown.is_none()
+        });
+        pass.map(|pass| pass.trace())
+    };
+    match (open_door(before), open_door(after)) {
+        (None, Some(trace)) => Err(Error::new(
+            Kind::Invalid,
+            format!(
+                "without the module, {service} would let anyone in ({trace})\n\
+                 Put a check of the password back into {} first.",
+                before.own_file(service).display()
+            ),
+        )),
+        _ => Ok(()),
+    }
+}

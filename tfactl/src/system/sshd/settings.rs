@@ -1,0 +1,221 @@
+//! sshd's effective settings, and the ways in that they leave.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use glob::Pattern;
+use nix::unistd::User;
+
+use super::config::MatchBlock;
+
+/// Each method, and the setting that turns it on.
+const METHODS: [(&str, &str); 5] = [
+    ("publickey", "pubkeyauthentication"),
+    ("keyboard-interactive", "kbdinteractiveauthentication"),
+    ("password", "passwordauthentication"),
+    ("hostbased", "hostbasedauthentication"),
+    ("gssapi-with-mic", "gssapiauthentication"),
+];
+
+pub(super) fn bears_on_logins(keyword: &str) -> bool {
+    let starts = [
+        "authenticationmethods",
+        "authorizedkeys",
+        "pamservicename",
+        "permitroot",
+        "allow",
+        "deny",
+    ];
+    METHODS.iter().any(|(_, setting)| *setting == keyword)
+        || (starts.iter().any(|start| keyword.starts_with(start))
+            && !keyword.ends_with("forwarding"))
+}
+
+/// Methods that together let a user in.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Way(Vec<String>);
+
+impl Way {
+    fn has(&self, method: &str) -> bool {
+        self.0.iter().any(|step| step == method)
+    }
+
+    pub fn has_key(&self) -> bool {
+        self.has("publickey")
+    }
+
+    /// PAM runs, and can ask what it likes.
+    pub fn has_prompts(&self) -> bool {
+        self.has("keyboard-interactive")
+    }
+
+    /// PAM runs, and each of its questions is answered with the password.
+    pub fn has_password(&self) -> bool {
+        self.has("password")
+    }
+
+    pub fn runs_pam(&self) -> bool {
+        self.has_prompts() || self.has_password()
+    }
+
+    /// Whether the way proves something besides what PAM asks for.
+    pub fn has_other_proof(&self) -> bool {
+        self.has_key() || self.has("hostbased") || self.has("gssapi-with-mic")
+    }
+
+    pub fn name(&self) -> String {
+        self.0.join(",")
+    }
+}
+
+/// The output of `sshd -T`.
+#[derive(Clone, Debug, Default)]
+pub struct Settings(BTreeMap<String, Vec<String>>);
+
+impl Settings {
+    pub fn parse(output: &str) -> Self {
+        let mut settings = Self::default();
+        for (keyword, value) in output.lines().filter_map(|line| line.split_once(' ')) {
+            let values = settings.0.entry(keyword.to_ascii_lowercase()).or_default();
+            values.push(value.into());
+        }
+        settings
+    }
+
+    /// The first value of `keyword`, in any letter case. Empty if there is none.
+    pub fn get(&self, keyword: &str) -> &str {
+        let values = self.0.get(&keyword.to_ascii_lowercase());
+        values
+            .and_then(|values| values.first())
+            .map_or("", String::as_str)
+    }
+
+    pub fn is_on(&self, keyword: &str) -> bool {
+        self.get(keyword).eq_ignore_ascii_case("yes")
+    }
+
+    /// The PAM service that sshd runs in place of the usual one, as newer versions can.
+    pub fn other_service(&self) -> Option<&str> {
+        let name = self.get("pamservicename");
+        (!name.is_empty() && !name.eq_ignore_ascii_case(super::SERVICE)).then_some(name)
+    }
+
+    /// What holds for a connection that `block`, and no other block, matches.
+    #[must_use]
+    pub fn within(&self, block: &MatchBlock) -> Self {
+        let mut settings = self.clone();
+        // The first value of a keyword counts.
+        for (keyword, value) in block.settings.iter().rev() {
+            settings.0.insert(keyword.clone(), vec![value.clone()]);
+        }
+        settings
+    }
+
+    pub fn ways(&self) -> Vec<Way> {
+        let is_on = |method: &String| match method.as_str() {
+            "keyboard-interactive" if !self.is_on("usepam") => false,
+            _ => (METHODS.iter()).any(|(name, setting)| name == method && self.is_on(setting)),
+        };
+        let lists: Vec<&str> = match self.get("authenticationmethods") {
+            "" | "any" => METHODS.iter().map(|(name, _)| *name).collect(),
+            lists => lists.split_whitespace().collect(),
+        };
+        let without_device = |step: &str| step.split(':').next().unwrap_or(step).to_owned();
+        let ways = (lists.iter()).map(|list| Way(list.split(',').map(without_device).collect()));
+        ways.filter(|way| way.0.iter().all(is_on)).collect()
+    }
+
+    /// Whether sshd lets `user` answer prompts at all. It does not for root, as a rule.
+    pub fn lets_type(&self, user: &User) -> bool {
+        !user.uid.is_root() || self.is_on("permitrootlogin")
+    }
+
+    /// Whether `user`, who is in `groups`, may log in from somewhere.
+    pub fn admits(&self, user: &User, groups: &[String]) -> bool {
+        let name = std::slice::from_ref(&user.name);
+        let fits = |pattern: &str, names: &[String]| {
+            Pattern::new(pattern).is_ok_and(|glob| names.iter().any(|name| glob.matches(name)))
+        };
+        let list = |keyword: &str| self.0.get(keyword).map_or(&[][..], Vec::as_slice);
+        let denied = |keyword, names| list(keyword).iter().any(|pattern| fits(pattern, names));
+        let allowed = |keyword, names| {
+            let mut patterns = list(keyword)
+                .iter()
+                .filter_map(|entry| entry.split('@').next());
+            list(keyword).is_empty() || patterns.any(|pattern| fits(pattern, names))
+        };
+        (!user.uid.is_root() || self.get("permitrootlogin") != "no")
+            && !denied("denyusers", name)
+            && !denied("denygroups", groups)
+            && allowed("allowusers", name)
+            && allowed("allowgroups", groups)
+    }
+
+    /// Whether keys come from somewhere that cannot be searched for a user.
+    pub fn has_outside_keys(&self) -> bool {
+        let sources = ["authorizedkeyscommand", "trustedusercakeys"];
+        sources
+            .iter()
+            .any(|source| !matches!(self.get(source), "" | "none"))
+    }
+
+    pub fn has_key_file(&self, user: &User) -> bool {
+        let is_filled =
+            |file: &PathBuf| file.metadata().is_ok_and(|it| it.is_file() && it.len() > 0);
+        self.key_files(user).iter().any(is_filled)
+    }
+
+    fn key_files(&self, user: &User) -> Vec<PathBuf> {
+        let expand = |file: &str| {
+            let parts = file.split("%%").map(|part| {
+                (part
+                    .replace("%U", &user.uid.to_string())
+                    .replace("%u", &user.name))
+                .replace("%h", &user.dir.to_string_lossy())
+            });
+            user.dir.join(parts.collect::<Vec<_>>().join("%"))
+        };
+        self.get("authorizedkeysfile")
+            .split_whitespace()
+            .map(expand)
+            .collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn ways(output: &str) -> Vec<String> {
+        Settings::parse(output)
+            .ways()
+            .iter()
+            .map(Way::name)
+            .collect()
+    }
+
+    #[test]
+    fn a_match_block_can_send_its_logins_to_another_pam_service() {
+        let config = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&config, "Match User a\nPAMServiceName remote\n").unwrap();
+        let blocks = crate::system::sshd::config::match_blocks(config.path()).unwrap();
+        let settings = Settings::parse("pamservicename sshd\n");
+        assert_eq!(settings.other_service(), None);
+        assert_eq!(settings.within(&blocks[0]).other_service(), Some("remote"));
+    }
+
+    #[test]
+    fn a_way_in_needs_each_of_its_methods_turned_on() {
+        let on = "pubkeyauthentication yes\nkbdinteractiveauthentication yes\n";
+        assert_eq!(ways(on), ["publickey"], "prompts need PAM");
+        assert_eq!(
+            ways(&format!("{on}usepam yes")),
+            ["publickey", "keyboard-interactive"]
+        );
+        let lists = "authenticationmethods publickey,password publickey,keyboard-interactive:pam";
+        assert_eq!(
+            ways(&format!("{on}usepam yes\n{lists}")),
+            ["publickey,keyboard-interactive"]
+        );
+    }
+}

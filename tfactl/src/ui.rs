@@ -1,0 +1,9 @@
+//! What the user sees and types: output, prompts, QR codes and the manual page.
+
+pub(crate) mod agent;
+pub mod manual;
+pub mod output;
+pub(crate) mod passphrase;
+pub(crate) mod qr;
+pub mod terminal;
+pub mod time;

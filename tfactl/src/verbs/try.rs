@@ -1,0 +1,146 @@
+//! The verb `try`, whose name is a keyword of Rust.
+
+use jiff::{SignedDuration, Timestamp};
+use nix::unistd::{User, geteuid};
+use serde_json::json;
+use tfad_api::admin::{Explain, Log, Who};
+use tfad_api::audit::{Event, EventKind, Reason, Verdict};
+use tfad_api::login::{self, Claims, Next};
+
+use crate::arguments;
+use crate::context::Context;
+use crate::error::{Answer, Error, Kind, Result};
+use crate::ui::output::{escape, escape_lines};
+use crate::ui::terminal::{self, Echo};
+
+/// Run the second factor here, without a login
+///
+/// As in a login, a right code is spent, a wrong one counts, and handlers send their messages.
+/// Nothing is registered or remembered. The exit status is 0 for a pass or an exemption, and 1
+/// for a refusal.
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  tfactl try alice
+  tfactl try alice --service sshd --from 192.0.2.7")]
+pub struct Args {
+    /// The account [default: the caller, which under sudo is root]
+    #[arg(value_hint = clap::ValueHint::Username)]
+    user: Option<String>,
+    /// The PAM service to act as
+    #[arg(long, default_value = "sshd")]
+    service: String,
+    /// The remote host to act as
+    #[arg(long, value_name = "ADDRESS")]
+    from: Option<String>,
+    /// The user who asks, as for su and sudo
+    #[arg(long, value_name = "USER")]
+    ruser: Option<String>,
+}
+
+impl Args {
+    pub fn run(self, context: &mut Context) -> Result<Answer> {
+        let request = Claims {
+            user: arguments::or_caller(self.user, context.out)?,
+            service: self.service,
+            rhost: self.from.unwrap_or_default(),
+            ruser: self.ruser.unwrap_or_default(),
+            is_try: true,
+            ..Claims::default()
+        };
+        let began = Timestamp::now() - SignedDuration::from_secs(1);
+        let verdict = converse(context, &request)?;
+        let who = account_of(context, &request);
+        let event = (who.clone().and_then(|who| logged(context, who, began)))
+            .filter(|event| event.verdict == Some(verdict));
+        let Event { reason, detail, .. } = event.unwrap_or_default();
+        let why = [reason.as_ref().map(Reason::as_str), detail.as_deref()];
+        let why: Vec<&str> = why.into_iter().flatten().collect();
+        let why = match why.is_empty() {
+            true => ".".into(),
+            false => format!(" ({}).", escape(&why.join(": "))),
+        };
+
+        let name = who.as_ref().map_or(&request.user, |who| &who.user);
+        let (user, service) = (escape(name), escape(&request.service));
+        let text = match verdict {
+            Verdict::Pass => format!("{user} passed the second factor for {service}{why}"),
+            Verdict::Exempt => {
+                format!("{user} is exempt from the second factor for {service}{why}")
+            }
+            Verdict::Refuse => format!("{user} was refused for {service}{why}"),
+            Verdict::Unavailable => {
+                let error = Error::new(
+                    Kind::Unavailable,
+                    format!("tfad cannot decide this login{why}"),
+                );
+                return Err(error.hint("See what is wrong: tfactl status"));
+            }
+        };
+        let value = json!({
+            "user": name,
+            "virtual": who.as_ref().map(|who| who.is_virtual),
+            "service": request.service,
+            "verdict": verdict,
+            "reason": reason,
+        });
+        context.out.result(&value, text)?;
+        Ok((verdict != Verdict::Refuse).into())
+    }
+}
+
+fn converse(context: &mut Context, request: &Claims) -> Result<Verdict> {
+    let out = context.out;
+    let client = context.client()?;
+    let mut step = client.begin(request)?;
+    loop {
+        for message in &step.messages {
+            out.say(escape_lines(message))?;
+        }
+        let (prompt, echo) = match step.next {
+            Next::Ask { prompt, echo } => (prompt, if echo { Echo::On } else { Echo::Off }),
+            Next::Pass { .. } => return Ok(Verdict::Pass),
+            Next::Exempt => return Ok(Verdict::Exempt),
+            Next::Refuse => return Ok(Verdict::Refuse),
+            Next::Unavailable | Next::AskTail { .. } => return Ok(Verdict::Unavailable),
+        };
+        let Some(response) = terminal::ask(&escape_lines(&prompt), echo)? else {
+            client.cancel(login::HUNG_UP)?;
+            return Ok(Verdict::Refuse);
+        };
+        step = client.answer(response.expose().as_bytes())?;
+    }
+}
+
+/// Only tfad knows which services are virtual, and it tells root. Others know their own account.
+fn account_of(context: &mut Context, request: &Claims) -> Option<Who> {
+    if !geteuid().is_root() {
+        let user = User::from_name(&request.user).ok()??;
+        return (user.uid == geteuid()).then_some(Who {
+            user: user.name,
+            is_virtual: false,
+        });
+    }
+    let login = Explain {
+        user: request.user.clone(),
+        service: request.service.clone(),
+        ..Explain::default()
+    };
+    Some(context.call(&login).ok()?.who)
+}
+
+/// A login does not return its reason, but root can read that in the audit log.
+fn logged(context: &mut Context, who: Who, since: Timestamp) -> Option<Event> {
+    if !geteuid().is_root() {
+        return None;
+    }
+    let page = context.call(&Log {
+        account: Some(who),
+        since: Some(since),
+        after: None,
+    });
+    page.ok()?
+        .events
+        .into_iter()
+        .rfind(|event| event.kind == EventKind::Try)
+}
