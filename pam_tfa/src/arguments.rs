@@ -12,7 +12,7 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 pub enum FirstPass {
     /// The end of the password that an earlier module asked for.
     Use,
-    /// That, and a prompt if it holds no code.
+    /// The end of that password, or a prompt if the password holds no code.
     Try,
 }
 

@@ -41,7 +41,8 @@ impl<'a> Handle<'a> {
         self.pamh
     }
 
-    /// sudo always asks for silence, but it can show messages, and its user needs to hear of a wait.
+    /// Whether to hold messages back. sudo always asks for silence, but it can show messages, and
+    /// its user needs to hear of a wait.
     pub fn is_silent(&self) -> bool {
         let service = self.item::<Service<'_>>().unwrap_or_default();
         self.silent && !matches!(service.as_str(), "sudo" | "sudo-i")

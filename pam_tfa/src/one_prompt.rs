@@ -1,4 +1,4 @@
-//! Parts a password from the code at its end.
+//! Separates a password from the code at its end.
 
 use zeroize::Zeroizing;
 

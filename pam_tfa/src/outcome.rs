@@ -67,7 +67,8 @@ impl Drop for EndOfHandle {
     }
 }
 
-/// Has `report` called when the stack ends. It is not called if the outcome stays unknown.
+/// Arranges for `report` to be called when the stack ends. It is not called if the outcome stays
+/// unknown.
 pub fn watch(
     pam: &mut Handle<'_>,
     report: impl FnOnce(&mut Handle<'_>, Outcome) + Send + 'static,

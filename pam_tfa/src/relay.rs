@@ -150,8 +150,8 @@ fn report_outcome(pam: &mut Handle<'_>, arguments: &Arguments, ticket: String) -
     })
 }
 
-/// The verdict has left by the time that a login's changes are stored. If storing them failed, this
-/// is the next chance to fail the login.
+/// Fails the login if its changes could not be stored. They are stored after `pam_authenticate` has
+/// its result, so setcred is the next chance to fail.
 pub fn setcred(pam: &mut Handle<'_>, _: &Arguments) -> Result<PamResultCode, Failure> {
     let cause = "the login's changes were not stored";
     match take_not_stored(pam)?.as_str() {
@@ -161,7 +161,8 @@ pub fn setcred(pam: &mut Handle<'_>, _: &Arguments) -> Result<PamResultCode, Fai
     }
 }
 
-/// A trial of `tfactl protect` learns from this that a whole login has worked.
+/// Tells the daemon that a session has opened. A trial of `tfactl protect` learns from this that a
+/// whole login has worked.
 pub fn log_session(pam: &mut Handle<'_>, arguments: &Arguments) -> Result<PamResultCode, Failure> {
     let claims = claims(pam, arguments)?;
     Client::connect(&arguments.endpoints, arguments.timeout)

@@ -43,7 +43,8 @@ fn with_terminal(process: &str) -> Option<String> {
     Some(format!("{} on {terminal}", session_of(process)?))
 }
 
-/// Process ids are reused, so the leader's start time is part of a session's name.
+/// Names the session that `process` is in. Process ids are reused, so the leader's start time is
+/// part of a session's name.
 fn session_of(process: &str) -> Option<String> {
     let leader = field(process, SESSION)?;
     let started = field(&leader, START_TIME)?;

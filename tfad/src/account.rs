@@ -34,7 +34,7 @@ const MOST_REMEMBERED: usize = 64;
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum AccountId {
-    /// By the name that NSS returns.
+    /// A Unix account, by the name that NSS returns.
     Unix(String),
     Virtual(String),
     /// A hardware token that nobody has yet, by its serial number.
@@ -42,8 +42,9 @@ pub enum AccountId {
 }
 
 impl AccountId {
-    /// Directories ignore case and spacing in a name. Here `Carol` must not be a new account,
-    /// without a device, that carol's password opens.
+    /// The id of the virtual account with this name, in its normal form. Directories ignore case
+    /// and spacing in a name. Here `Carol` must not be a new account, without a device, that
+    /// carol's password opens.
     pub fn virtual_named(name: &str) -> Self {
         let words: Vec<&str> = name.split_whitespace().collect();
         Self::Virtual(words.join(" ").to_lowercase())
@@ -86,7 +87,7 @@ pub struct Account {
     /// In a token's record: the account that it was last given to.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub given_to: Option<AccountId>,
-    /// Format 2: the uid that the name had when the account got its belongings.
+    /// Format 2: the uid that the name had when the account got its devices or codes.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub uid: Option<u32>,
 }
@@ -137,7 +138,8 @@ pub enum AddError {
 }
 
 impl Account {
-    /// Whether the account has a device. A disabled one counts: setting one aside must never switch the factor off.
+    /// Whether the account has a device. A disabled one counts, because disabling a device must
+    /// never switch the second factor off.
     pub fn is_enrolled(&self) -> bool {
         !self.devices.is_empty()
     }
@@ -172,7 +174,7 @@ impl Account {
         Ok(())
     }
 
-    /// An invitation is for the first device only, so any device ends it.
+    /// Adds a device. An invitation is for the first device only, so any device ends it.
     pub fn add_device(&mut self, device: Device) -> Result<(), AddError> {
         self.has_room_for(&device.name)?;
         self.devices.push(device);
@@ -243,7 +245,8 @@ impl Account {
     }
 
     pub fn remember(&mut self, new: Remembered) {
-        (self.remembered).retain(|old| old.scope != new.scope && old.holds(&new.granted));
+        self.remembered
+            .retain(|old| old.scope != new.scope && old.holds(&new.granted));
         push_bounded(&mut self.remembered, new, MOST_REMEMBERED);
     }
 
@@ -276,8 +279,8 @@ impl Account {
         moved
     }
 
-    /// Becomes `moved`. It keeps its uid, its memory of what was removed, and the attributes that
-    /// `moved` lacks.
+    /// Takes over the contents of `moved`. The account keeps its uid, its memory of what was
+    /// removed, and the attributes that `moved` lacks.
     pub fn move_in(&mut self, moved: Self) {
         let (uid, attributes) = (self.uid, std::mem::take(&mut self.attributes));
         self.end();
@@ -295,8 +298,8 @@ impl Account {
         self.forget();
     }
 
-    /// An empty value removes the attribute. It may have been where codes were sent, so no
-    /// restore brings it back.
+    /// Sets an attribute. An empty value removes the attribute. It may have been where codes were
+    /// sent, so no restore brings it back.
     pub fn set_attribute(&mut self, key: String, value: String) {
         if !value.is_empty() {
             self.attributes.insert(key, value);

@@ -41,7 +41,7 @@ pub struct Output {
     pub verified: bool,
 }
 
-/// Each method returns within its action's `timeout`.
+/// Runs the actions that leave the daemon. Each method returns within its action's `timeout`.
 pub trait Actions: Send + Sync {
     fn email(&self, smtp: &Smtp, email: &Email, values: &Values<'_>) -> Result<(), Error>;
 

@@ -19,7 +19,7 @@ use tfad_api::admin::{FaultKind, Who, shell};
 use tfad_api::audit::{Event, EventKind};
 
 use self::devices::OpenEnrolment;
-use self::permit::{Permit, Proof};
+use self::permit::{Permit, ProvenCode};
 use crate::account::{Account, AccountId};
 use crate::daemon::{Daemon, Running};
 use crate::host::Broken;
@@ -36,7 +36,7 @@ pub struct Session<'a> {
     /// Whether the present call allows polkit to ask for a password.
     pub may_prompt: bool,
     enrolment: Option<OpenEnrolment>,
-    pub proof: Option<Proof>,
+    pub proof: Option<ProvenCode>,
     /// For a call that the gate admitted as self-service: the account as the gate saw it.
     pub permit: Option<Permit>,
     /// What polkit last let the caller view, and when.
@@ -47,7 +47,8 @@ pub struct Session<'a> {
     file: Vec<u8>,
 }
 
-/// The message says what happened and, on further lines, what to do next.
+/// An error of the admin API. The message says what happened and, on further lines, what to do
+/// next.
 #[derive(Debug)]
 pub struct Fault {
     pub kind: FaultKind,
@@ -75,12 +76,12 @@ impl<'a> Session<'a> {
         Ok(self.daemon.running()?)
     }
 
-    /// An account that can log in.
+    /// Finds an account that can log in.
     pub fn living(&self, who: &Who) -> Reply<AccountId> {
         self.look_up(who)?.ok_or_else(|| no_such_user(who))
     }
 
-    /// That, or what the registry still holds of one that NSS has dropped.
+    /// Finds an account that can log in, or one that NSS has dropped and the registry still holds.
     pub fn living_or_left(&self, who: &Who) -> Reply<AccountId> {
         if let Some(id) = self.look_up(who)? {
             return Ok(id);
@@ -127,7 +128,8 @@ impl<'a> Session<'a> {
         }
     }
 
-    /// The one way to be rid of a record that does not open. Returns whether this was one.
+    /// Discards the account's record if it does not open, and returns whether it did. There is no
+    /// other way to remove such a record.
     fn discard_if_damaged(&self, id: &AccountId) -> Reply<bool> {
         let registry = &self.running()?.registry;
         if !matches!(registry.read(id), Err(registry::Error::Damaged(_))) {

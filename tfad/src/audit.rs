@@ -17,12 +17,13 @@ use crate::locks::lock;
 /// Lines that may wait for a stalled syslog. Beyond that they are dropped and no login waits.
 const QUEUE: usize = 4096;
 const LONGEST_TEXT: usize = 512;
-/// Callers choose the service's name, so further ones are counted as `other`.
+/// The most series that the login counts keep apart. Callers choose the service's name, so further
+/// ones are counted as `other`.
 const MOST_SERIES: usize = 512;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Destination {
-    /// With stderr as the fallback.
+    /// Syslog, with stderr as the fallback.
     Syslog,
     Stderr,
     #[cfg(test)]
@@ -102,7 +103,7 @@ impl Audit {
         }
     }
 
-    /// About the daemon itself.
+    /// Logs a line about the daemon itself.
     pub fn note(&self, message: &str) {
         self.send(Severity::LOG_INFO, one_line(message));
     }

@@ -20,7 +20,7 @@ use crate::store::FORMAT;
 pub enum Error {
     #[error("give either a passphrase or age keys")]
     NoKey,
-    /// It does not quote the text, which may be a private key given by mistake.
+    /// The message does not quote the recipient, which may be a private key given by mistake.
     #[error(
         "a recipient is not an age public key\nThose start with age1, and age-keygen makes them."
     )]

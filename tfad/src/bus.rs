@@ -34,7 +34,7 @@ const SEND_TIMEOUT: Duration = Duration::from_secs(10);
 
 const INVALID_ARGS: &str = "org.freedesktop.DBus.Error.InvalidArgs";
 
-/// The way to one caller.
+/// The connection to one caller.
 trait Link: Replies {
     fn receive(&mut self, deadline: Instant) -> io::Result<Message>;
 }
@@ -59,7 +59,7 @@ trait Replies {
     }
 }
 
-/// `None` when the caller's user holds too many connections already.
+/// Counts a connection against its user's quota. Returns `None` if the user holds too many already.
 fn slot<'a>(daemon: &'a Daemon, caller: &Caller) -> Option<Slot<'a>> {
     let privileged = caller.is_admin()
         || daemon
@@ -107,14 +107,14 @@ fn serve(daemon: &Daemon, caller: &Caller, link: &mut impl Link) -> io::Result<(
                 "no login is under way on this connection",
             ),
             _ if is_call(&call, admin_api::INTERFACE, method) => {
-                serve_registry(&mut session, link, &call, method)
+                serve_admin(&mut session, link, &call, method)
             }
             _ => standard::refuse(link, &call),
         }?;
     }
 }
 
-fn serve_registry(
+fn serve_admin(
     session: &mut Session<'_>,
     link: &mut impl Link,
     call: &Message,

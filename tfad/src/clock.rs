@@ -1,4 +1,4 @@
-//! Time, as a parameter.
+//! The clocks, behind a trait that tests replace.
 
 use std::time::Duration;
 
@@ -77,18 +77,18 @@ pub fn millis(duration: Duration) -> u64 {
     duration.as_millis().try_into().unwrap_or(u64::MAX)
 }
 
-/// Without the fraction of a second, which only clutters what people read.
+/// Drops the fraction of a second, which only clutters what people read.
 pub fn whole_second(time: Timestamp) -> Timestamp {
     Timestamp::from_second(time.as_second()).unwrap_or(time)
 }
 
-/// Such as `1m 30s`, rounded up.
+/// A duration in words, rounded up, such as `1m 30s`.
 pub fn in_words(duration: Duration) -> String {
     let rounded = Duration::from_secs(millis(duration).div_ceil(1000));
     humantime::format_duration(rounded).to_string()
 }
 
-/// Such as `2h ahead of`.
+/// A clock's offset in words, such as `2h ahead of`.
 pub fn offset_in_words(seconds: i64) -> String {
     let side = if seconds < 0 { "behind" } else { "ahead of" };
     format!(

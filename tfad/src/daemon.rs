@@ -59,10 +59,11 @@ pub struct Daemon {
 #[derive(Default)]
 struct Loaded {
     running: Option<Arc<Running>>,
-    /// SQLite's, which is exclusive: a second one would find it locked by a login still under way.
+    /// The SQLite registry, kept across reloads. Its connection is exclusive, so a second one would
+    /// find the file locked by a login still under way.
     own_registry: Option<Arc<Registry>>,
-    /// What the last attempt to load the file met.
-    fault: Option<Broken>,
+    /// Why the last attempt to load the file failed.
+    error: Option<Broken>,
 }
 
 /// A configuration that has loaded, and its registry.
@@ -104,12 +105,12 @@ impl Daemon {
 
     pub fn running(&self) -> Result<Arc<Running>, Broken> {
         let loaded = lock(&self.loaded);
-        (loaded.running.clone()).ok_or_else(|| loaded.fault.clone().unwrap_or_default())
+        (loaded.running.clone()).ok_or_else(|| loaded.error.clone().unwrap_or_default())
     }
 
     /// Why the file is not what is running.
-    pub fn config_fault(&self) -> Option<Broken> {
-        lock(&self.loaded).fault.clone()
+    pub fn config_error(&self) -> Option<Broken> {
+        lock(&self.loaded).error.clone()
     }
 
     /// Whether the file says something else by now than `running` was loaded from.
@@ -140,7 +141,7 @@ impl Daemon {
     /// Reads the configuration. If that fails, whatever was running stays.
     pub fn load(&self) -> Result<Arc<Running>, Broken> {
         let (config, fingerprint) = self.read_config().inspect_err(|broken| {
-            lock(&self.loaded).fault = Some(broken.clone());
+            lock(&self.loaded).error = Some(broken.clone());
             self.host.set_up(Err(broken.clone()));
         })?;
         let config = Arc::new(config);
@@ -168,7 +169,7 @@ impl Daemon {
             fingerprint,
             survey: Arc::default(),
         });
-        (loaded.running, loaded.fault) = (Some(running.clone()), None);
+        (loaded.running, loaded.error) = (Some(running.clone()), None);
         Ok(running)
     }
 
@@ -180,7 +181,7 @@ impl Daemon {
 }
 
 impl Running {
-    /// Whether the defaults apply, for want of a file.
+    /// Whether there is no configuration file, so that the defaults apply.
     pub fn has_no_file(&self) -> bool {
         self.fingerprint.is_none()
     }

@@ -13,7 +13,7 @@ pub fn bytes(count: usize) -> Result<Zeroizing<Vec<u8>>, Error> {
     Ok(bytes)
 }
 
-/// 128 bits, in hex.
+/// A random token of 128 bits, in hex.
 pub fn token() -> Result<String, Error> {
     Ok(HEXLOWER.encode(&bytes(16)?))
 }

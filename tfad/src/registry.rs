@@ -96,7 +96,8 @@ pub enum Error {
 }
 
 impl Error {
-    /// A key that merely cannot be read now is not lost.
+    /// Whether the error means that the key is lost. A key that merely cannot be read now is not
+    /// lost.
     fn is_lost_key(&self) -> bool {
         match self {
             Self::KeyFile(_, cause) => cause.kind() == io::ErrorKind::InvalidData,
@@ -162,14 +163,16 @@ impl Registry {
         }
     }
 
-    /// An account without a record is an empty one. The time is the one that codes go by.
+    /// Reads an account, and the time that its codes are judged by. An account without a record is
+    /// an empty one.
     pub fn read(&self, id: &AccountId) -> Result<(Account, Moment), Error> {
         let (account, now) = self.read_to_manage(id)?;
-        self.check_not_misfiled(id, &account)?;
+        self.require_not_misfiled(id, &account)?;
         Ok((account, now))
     }
 
-    /// The same, where nobody is let in on the strength of finding no device.
+    /// Reads an account for an admin's command. Unlike [`Self::read`], it does not look for devices
+    /// that are filed under another name, so no login may rely on it.
     pub fn read_to_manage(&self, id: &AccountId) -> Result<(Account, Moment), Error> {
         self.read_named(&self.names.of(id)?)
     }
@@ -192,7 +195,7 @@ impl Registry {
         })
     }
 
-    /// The same for several accounts, which must be distinct.
+    /// Does what [`Self::update`] does, for several accounts at once. They must be distinct.
     pub fn update_many<T, E: From<Error>>(
         &self,
         ids: &[AccountId],
@@ -272,7 +275,8 @@ impl Registry {
         Ok(())
     }
 
-    /// `after` is the `next` of the page before, or empty. A page may be empty and not the last.
+    /// Reads a page of accounts. `after` is the `next` of the page before, or empty. A page may be
+    /// empty and not the last.
     pub fn page(&self, after: &str) -> Result<Page, Error> {
         let (records, key) = self.with_key(|key| self.store.page(&key.id, after, PAGE))?;
         let mut accounts = Vec::new();
@@ -291,7 +295,7 @@ impl Registry {
         })
     }
 
-    /// The store's time and format. No record has the empty name.
+    /// Reads the store's time and format, by asking for the empty name, which no record has.
     fn look(&self) -> Result<Found, Error> {
         Ok(self.with_key(|key| self.store.read(&key.id, ""))?.0)
     }
@@ -306,7 +310,7 @@ impl Registry {
         let mut warnings = self.store.warnings();
         warnings.extend(self.fleet_warnings());
         warnings.extend(
-            self.check_key_file(&key)
+            self.require_key_file(&key)
                 .err()
                 .map(|error| error.to_string()),
         );

@@ -149,7 +149,8 @@ fn new_daemon(flags: Flags) -> io::Result<Daemon> {
     Ok(Daemon::new(paths, services))
 }
 
-/// A failure is only logged: on a read-only disk, the override must still work.
+/// Creates the daemon's directories. A failure is only logged: on a read-only disk, the override
+/// must still work.
 fn make_directories(daemon: &Daemon) {
     let paths = &daemon.paths;
     let socket_dir = paths.socket.as_deref().and_then(Path::parent);
@@ -181,7 +182,8 @@ fn lock_state_dir(path: &Path) -> io::Result<Option<File>> {
     }
 }
 
-/// Whatever is broken, the daemon goes on to serve the override and to say why.
+/// Loads the configuration and opens the registry. Whatever is broken, the daemon goes on to serve
+/// the override and to say why.
 fn load(daemon: &Arc<Daemon>) {
     let loaded = daemon.load();
     let (done, wait) = mpsc::sync_channel(1);

@@ -46,7 +46,7 @@ pub type Result<T> = std::result::Result<T, Error>;
 pub struct Record {
     pub name: String,
     pub sealed: Vec<u8>,
-    /// In the clear, for counting.
+    /// The number of devices. It is not sealed, so that the store can count them.
     pub devices: u32,
 }
 
@@ -68,7 +68,7 @@ pub struct Writes {
 }
 
 impl Writes {
-    /// About as many as it takes in a store, without any slack.
+    /// Roughly the bytes that these writes take in a store, without any slack.
     pub fn bytes(&self) -> usize {
         let record = |record: &Record| record.sealed.len() + 2 * record.name.len();
         self.records.iter().map(record).sum::<usize>() + self.events.len() * 512
@@ -98,7 +98,7 @@ pub enum Destination {
 }
 
 /// Decides what to write. It runs once.
-pub type Change<'a> = Box<dyn FnOnce(Found) -> Writes + 'a>;
+pub type Update<'a> = Box<dyn FnOnce(Found) -> Writes + 'a>;
 
 /// Turns all records into all that will be left. `None` changes nothing. It runs once.
 pub type Rewrite<'a> = Box<dyn FnOnce(Vec<Record>) -> Option<Writes> + 'a>;
@@ -106,8 +106,9 @@ pub type Rewrite<'a> = Box<dyn FnOnce(Vec<Record>) -> Option<Writes> + 'a>;
 /// The name of an account's record. A shared log needs it, to tell one host's root from another's.
 pub type AccountNamer = Arc<dyn Fn(&Who) -> Option<String> + Send + Sync>;
 
-/// `key_id` names the key that the caller holds. With any other, an operation fails with
-/// [`Error::OtherKey`], so that a host with the wrong key neither writes nor finds "no record".
+/// A database of sealed records. `key_id` names the key that the caller holds. With any other, an
+/// operation fails with [`Error::OtherKey`], so that a host with the wrong key neither writes nor
+/// finds "no record".
 pub trait Store: Send + Sync {
     /// The id of the key that the records are sealed with, or `None` if there are no tables.
     fn key_id(&self) -> Result<Option<String>>;
@@ -120,8 +121,9 @@ pub trait Store: Send + Sync {
 
     fn read(&self, key_id: &str, name: &str) -> Result<Found>;
 
-    /// No other update of these names, present or absent, runs between the read and the write.
-    fn update(&self, key_id: &str, names: &[String], change: Change<'_>) -> Result<()>;
+    /// Reads the named records, and writes what `change` decides. No other update of these names,
+    /// present or absent, runs between the read and the write.
+    fn update(&self, key_id: &str, names: &[String], change: Update<'_>) -> Result<()>;
 
     /// Writes all batches, of about `bytes` together, with no update running meanwhile.
     fn load(
@@ -152,11 +154,11 @@ pub trait Store: Send + Sync {
     /// What is wrong, although the store works.
     fn warnings(&self) -> Vec<String>;
 
-    /// The daemon is about to end.
+    /// Closes the store, because the daemon is about to end.
     fn close(&self) {}
 }
 
-/// Connects to nothing yet: a store connects when it is used, and again after any failure.
+/// Makes the configured store. It connects only when it is used, and again after any failure.
 pub fn new(settings: &tfad_config::Store, state_dir: &Path, namer: AccountNamer) -> Arc<dyn Store> {
     match settings.url {
         Some(_) => Arc::new(Postgres::new(settings, namer)),

@@ -43,7 +43,7 @@ impl Bench {
         bench
     }
 
-    /// Whether it loads.
+    /// Writes the configuration, and returns whether it loads.
     pub fn configure(&self, config: &str) -> bool {
         std::fs::write(&self.daemon.paths.config, config).unwrap();
         self.daemon.load().is_ok()
@@ -80,7 +80,8 @@ fn daemon(directory: &TempDir, clock: &Arc<HandClock>) -> Daemon {
     Daemon::new(paths, services)
 }
 
-/// It starts at the epoch, where the vectors of RFC 4226 are also TOTP codes.
+/// A clock that tests move by hand. It starts at the epoch, where the vectors of RFC 4226 are also
+/// TOTP codes.
 #[derive(Default)]
 pub struct HandClock(AtomicU64);
 
@@ -103,7 +104,8 @@ impl Clock for HandClock {
     }
 }
 
-/// Knows alice and bob in any case, and the group `staff` with alice. It fails for `flaky`.
+/// A stand-in for NSS. Knows alice and bob in any case, and the group `staff` with alice. It fails
+/// for `flaky`.
 struct Directory;
 
 pub const UIDS: [(&str, u32); 2] = [("alice", 61_001), ("bob", 61_002)];
@@ -137,7 +139,8 @@ impl Users for Directory {
     }
 }
 
-/// Its checks pass for [`OUTSIDE_ANSWER`]. A program named `/ask` asks, and `/fail` fails.
+/// A stand-in for programs and servers. Its checks pass for [`OUTSIDE_ANSWER`]. A program named
+/// `/ask` asks, and `/fail` fails.
 struct Judge;
 
 pub const OUTSIDE_ANSWER: &str = "outside";

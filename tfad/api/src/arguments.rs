@@ -24,7 +24,7 @@ pub enum Argument<'a> {
 }
 
 impl<'a> Argument<'a> {
-    /// The error says what to write instead.
+    /// Parses one argument of the module. The error says what to write instead.
     pub fn parse(word: &'a str) -> Result<Self, String> {
         let (name, value) = match word.split_once('=') {
             Some((name, value)) => (name, Some(value)),

@@ -133,7 +133,7 @@ pub struct Event {
     pub device: Option<String>,
     pub verdict: Option<Verdict>,
     pub reason: Option<Reason>,
-    /// For people; its wording may change.
+    /// More about the event, for people. Its wording may change.
     pub detail: Option<String>,
     /// Who made the call, such as `root` or `alice as root`.
     pub actor: Option<String>,
@@ -146,9 +146,9 @@ impl Event {
     }
 }
 
-/// Such as `login refuse reason=wrong-code rhost="192.0.2.1" user="alice" service="sshd"`.
-///
-/// The address comes before any text that a stranger chooses, for fail2ban to anchor on.
+/// Formats an event for syslog, such as
+/// `login refuse reason=wrong-code rhost="192.0.2.1" user="alice" service="sshd"`. The address
+/// comes before any text that a stranger chooses, for fail2ban to anchor on.
 impl fmt::Display for Event {
     fn fmt(&self, line: &mut fmt::Formatter<'_>) -> fmt::Result {
         line.write_str(self.kind.as_str())?;

@@ -20,8 +20,8 @@ pub const DBUS: &str = "org.freedesktop.DBus";
 const DBUS_PATH: &str = "/org/freedesktop/DBus";
 pub const LIMITS_EXCEEDED: &str = "org.freedesktop.DBus.Error.LimitsExceeded";
 
-/// Sent ahead of the first call, without waiting for the replies. With no identity claimed, the
-/// other end goes by the socket's credentials.
+/// The D-Bus handshake. It is sent ahead of the first call, without waiting for the replies. It
+/// claims no identity, so the other end uses the socket's credentials.
 const HANDSHAKE: &[u8] = b"\0AUTH EXTERNAL\r\nDATA\r\nBEGIN\r\n";
 
 #[derive(Debug, thiserror::Error)]
@@ -44,7 +44,7 @@ pub struct Endpoints {
 }
 
 impl Endpoints {
-    /// Both defaults, unless one is named: then only what is named.
+    /// Uses the default socket and the default bus. If either is named, it uses only what is named.
     pub fn new(socket: Option<PathBuf>, bus: Option<PathBuf>) -> Self {
         if socket.is_some() || bus.is_some() {
             return Self { socket, bus };
@@ -182,12 +182,12 @@ pub struct Client {
     owner: Option<String>,
     /// The longest wait for one reply.
     pub timeout: Duration,
-    /// Finding the daemon comes out of the time of the first call.
+    /// The deadline of the first call, which includes the time that finding the daemon took.
     first_deadline: Option<Instant>,
 }
 
 impl Client {
-    /// Tries the direct socket first and the bus second.
+    /// Connects to the daemon. It tries the direct socket first and the bus second.
     pub fn connect(endpoints: &Endpoints, timeout: Duration) -> Result<Self, Error> {
         type Route = fn(&Path, Instant) -> Result<(Connection, Option<String>), Error>;
         let routes: [(_, Route); 2] = [(&endpoints.socket, direct), (&endpoints.bus, by_bus)];
@@ -231,7 +231,8 @@ impl Client {
         step(&self.call(login::INTERFACE, login::BEGIN, &claims.to_fields())?)
     }
 
-    /// An answer over the limit is cut to one byte over it, for the daemon to refuse and log.
+    /// Sends the user's answer. An answer over the limit is cut to one byte over it, for the daemon
+    /// to refuse and log.
     pub fn answer(&mut self, response: &[u8]) -> Result<Step, Error> {
         let response = &response[..response.len().min(limits::ANSWER + 1)];
         step(&self.call(login::INTERFACE, login::ANSWER, &response)?)
@@ -277,7 +278,8 @@ fn by_bus(path: &Path, deadline: Instant) -> Result<(Connection, Option<String>)
     Ok((bus, Some(owner)))
 }
 
-/// The daemon runs as root, as its own user, or as the caller, who gains nothing by lying.
+/// Fails unless `uid` may be the daemon's: root, the daemon's own user, or the caller, who gains
+/// nothing by lying.
 fn trust(uid: u32) -> io::Result<()> {
     let is_daemon_user =
         || matches!(User::from_name(DAEMON_USER), Ok(Some(user)) if user.uid.as_raw() == uid);

@@ -23,7 +23,7 @@ pub const LOG_SESSION: &str = "LogSession";
 
 /// The error for a ticket whose promise was not kept. Its message says why.
 pub const LAPSED: &str = "org.tfad.Daemon1.Error.Lapsed";
-/// Starts the name of a field that a daemon which does not know it may pass over.
+/// The prefix of a field that a daemon may ignore if it does not know the field.
 const HINT: &str = "hint_";
 
 /// Why a login was cancelled: the program answered the prompt with the Unix password.
@@ -63,7 +63,8 @@ macro_rules! claims {
                 fields
             }
 
-            /// What is not understood may be a restriction, so it is an error.
+            /// Reads claims from the wire. A field that is not understood is an error, because it
+            /// may be a restriction.
             pub fn from_fields(fields: Fields) -> Result<Self, String> {
                 let mut claims = Self::default();
                 for (name, value) in fields {
@@ -99,7 +100,8 @@ claims! {
         ssh_auth_info,
         /// Stands in for [`DEFAULT_PROMPT`].
         prompt,
-        /// From the step `pass`. In `Begin` it is an earlier attempt's, which therefore failed.
+        /// The ticket from the step `pass`. In `Begin` it is that of an earlier attempt, which
+        /// therefore failed.
         ticket,
     }
     flags {

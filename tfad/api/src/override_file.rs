@@ -14,7 +14,8 @@ pub struct Terms {
 }
 
 impl Terms {
-    /// Returns `None` if any line is not understood, since it may be a restriction.
+    /// Parses an override file. Returns `None` if any line is not understood, since it may be a
+    /// restriction.
     pub fn parse(text: &str) -> Option<Self> {
         let mut terms = Self::default();
         for line in text.split_whitespace() {

@@ -4,7 +4,8 @@ pub const CONFIG: &str = "/etc/tfa/tfad.toml";
 pub const STATE_DIR: &str = "/var/lib/tfad";
 pub const RUN_DIR: &str = "/run/tfad";
 pub const SOCKET: &str = "/run/tfad/socket";
-/// A fixed path, because the caller of `su` controls `DBUS_SYSTEM_BUS_ADDRESS`.
+/// The system bus's socket. The path is fixed, because the caller of `su` controls
+/// `DBUS_SYSTEM_BUS_ADDRESS`.
 pub const SYSTEM_BUS: &str = "/run/dbus/system_bus_socket";
 
 /// The sealing key, in the state directory.

@@ -94,7 +94,7 @@ pub enum Action {
         for_user: Option<Text>,
     },
     Deregister {
-        /// Absent: every device of the account.
+        /// The device to remove. Absent: every device of the account.
         device: Option<Text>,
         for_user: Option<Text>,
     },
@@ -119,7 +119,7 @@ impl Action {
         }
     }
 
-    /// Whether, in Verify, it judges the response.
+    /// Whether this action judges the response when it stands in Verify.
     pub fn is_check(&self) -> bool {
         match self {
             Self::Device { .. } | Self::Compare { .. } | Self::Exec(_) => true,

@@ -7,7 +7,8 @@ use serde::Deserialize;
 
 use crate::{Text, values};
 
-/// All must hold. A list holds if one of its entries does, and one that is left out is empty.
+/// The conditions of a `when` or an `unless`, all of which must hold. A list holds if one of its
+/// entries does, and one that is left out is empty.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Conditions {
@@ -66,7 +67,7 @@ pub enum SshKey {
     Any,
     /// A FIDO key: one of the `sk-` types.
     Hardware,
-    /// As `ssh-keygen -l` prints it.
+    /// One key, by its fingerprint as `ssh-keygen -l` prints it.
     Fingerprint(String),
 }
 

@@ -16,10 +16,10 @@ const ENCODE: &str =
 #[derive(Clone, Debug, Default)]
 pub struct Database {
     pub servers: Vec<Server>,
-    /// Absent: the daemon's Unix user.
+    /// The role to connect as. Absent: the daemon's Unix user.
     pub user: Option<String>,
     pub password: Option<Secret>,
-    /// Absent: named like the user.
+    /// The database's name. Absent: named like the user.
     pub name: Option<String>,
     pub application_name: Option<String>,
     ssl_mode: Option<SslMode>,
@@ -75,8 +75,9 @@ impl Database {
         }
     }
 
-    /// Whoever can pose as the database can say "not enrolled", and ask for the password. On
-    /// loopback too, where any user can take the port while it is free.
+    /// The TLS mode for a server. Whoever can pose as the database can say "not enrolled", and ask
+    /// for the password. That holds on loopback too, where any user can take the port while it is
+    /// free.
     pub fn ssl_mode(&self, server: &Server) -> SslMode {
         match self.ssl_mode {
             _ if server.is_socket() => SslMode::Disable,
@@ -133,10 +134,10 @@ impl Server {
 
 impl fmt::Display for Server {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.host.contains(':') {
-            true => write!(formatter, "[{}]:{}", self.host, self.port),
-            false => write!(formatter, "{}:{}", self.host, self.port),
+        if self.host.contains(':') {
+            return write!(formatter, "[{}]:{}", self.host, self.port);
         }
+        write!(formatter, "{}:{}", self.host, self.port)
     }
 }
 

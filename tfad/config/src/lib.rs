@@ -1,8 +1,7 @@
-//! `tfad.toml`: its types, and every check that can be made without a login.
+//! `tfad.toml`: its types, and all validation that can be done without a login.
 #![forbid(unsafe_code)]
 
 mod action;
-mod check;
 mod condition;
 mod database;
 mod needs;
@@ -10,6 +9,7 @@ mod outside;
 mod read;
 mod settings;
 mod text;
+mod validate;
 mod values;
 
 use serde::Deserialize;
@@ -89,7 +89,8 @@ impl Config {
         }
     }
 
-    /// libpam puts a service's name in lower case, so case does not matter.
+    /// Whether `service` is one of the `virtual_services`. libpam puts a service's name in lower
+    /// case, so case does not matter.
     pub fn is_virtual_service(&self, service: &str) -> bool {
         (self.virtual_services.iter()).any(|name| name.eq_ignore_ascii_case(service))
     }

@@ -5,8 +5,9 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::io::{self, ErrorKind};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use nix::fcntl::{AT_FDCWD, AtFlags};
@@ -19,7 +20,8 @@ use crate::{Action, Config, Handler};
 /// Begins the advice for whatever is lacking.
 pub const REFUSES_LOGINS: &str = "Logins that need it are refused.";
 
-/// Files sort first, so that a name service that hangs hides nothing about them.
+/// Something that the configuration names. Files sort first, so that a name service that hangs
+/// hides nothing about them.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Thing {
     Program(PathBuf),
@@ -83,7 +85,8 @@ fn files(secret: &Option<PathBuf>, certificates: &Option<PathBuf>) -> Vec<Thing>
 }
 
 impl Need {
-    /// Looks for it with the rights of this process. That takes as long as NSS or a disk does.
+    /// Looks for the thing with the rights of this process. That takes as long as NSS or a disk
+    /// does.
     pub fn look(&self) -> io::Result<()> {
         match &self.thing {
             Thing::Program(path) => {
@@ -109,7 +112,7 @@ impl Need {
                 how_to_let_read(path)
             }
             (Thing::Program(_) | Thing::Secret(_) | Thing::Certificates(_), _) => {
-                "Put it in place or mend it, outside /home, /root and /tmp.".into()
+                "Put it in place or fix it, outside /home, /root and /tmp.".into()
             }
             (Thing::Group(name), ErrorKind::NotFound) => format!(
                 "Check the name and its directory, or create the group: groupadd {}",
@@ -136,12 +139,12 @@ impl fmt::Display for Need {
     }
 }
 
-/// Opening a pipe would wait for a writer.
+/// Fails unless `path` is a regular file. Opening a pipe would wait for a writer.
 pub(crate) fn require_regular(path: &Path) -> io::Result<()> {
-    match path.metadata()?.is_file() {
-        true => Ok(()),
-        false => Err(io::Error::other("it is not a regular file")),
+    if !path.metadata()?.is_file() {
+        return Err(io::Error::other("it is not a regular file"));
     }
+    Ok(())
 }
 
 fn require_known<T>(entry: nix::Result<Option<T>>) -> io::Result<()> {
@@ -154,7 +157,7 @@ fn require_known<T>(entry: nix::Result<Option<T>>) -> io::Result<()> {
     }
 }
 
-/// The command for a file that this process, with the daemon's rights, was not allowed to read.
+/// Advice for a file that this process, with the daemon's rights, was not allowed to read.
 pub fn how_to_let_read(path: &Path) -> String {
     how_to_open(path, "640")
 }
@@ -162,14 +165,23 @@ pub fn how_to_let_read(path: &Path) -> String {
 fn how_to_open(path: &Path, mode: &str) -> String {
     let in_sight = path.ancestors().find(|step| step.metadata().is_ok());
     let closed = in_sight.filter(|&step| step != path);
-    let word = shell_word(&closed.unwrap_or(path).to_string_lossy());
+    let target = closed.unwrap_or(path);
+    let word = shell_word(&target.to_string_lossy());
+    // Root's chown and chmod follow links, so nobody else may be able to put one on the way. A
+    // link's own mode lets everyone write.
+    let only_root_writes = |it: Metadata| it.uid() == 0 && it.mode() & 0o022 == 0;
+    let mut parents = target.ancestors().skip(1);
+    let is_safe = parents.all(|it| it.symlink_metadata().is_ok_and(only_root_writes));
     match closed {
-        None => format!(
-            "Open it to the user {DAEMON_USER}: chown root:{DAEMON_USER} {word} && chmod {mode} {word}"
-        ),
         Some(home) if home.starts_with("/root") || home.starts_with("/home") => {
             format!("Move it out of {word}, which is closed to the user {DAEMON_USER}.")
         }
+        _ if !is_safe || target.is_symlink() => format!(
+            "Let the user {DAEMON_USER} read it. First see where {word} leads: it may be a link."
+        ),
+        None => format!(
+            "Open it to the user {DAEMON_USER}: chown root:{DAEMON_USER} {word} && chmod {mode} {word}"
+        ),
         Some(_) => format!(
             "Open its directory to the user {DAEMON_USER}: chgrp {DAEMON_USER} {word} && chmod g+x {word}"
         ),

@@ -29,7 +29,7 @@ impl Email {
         vec![&self.to, &self.subject, &self.body]
     }
 
-    pub(crate) fn check(&self) -> Result<(), String> {
+    pub(crate) fn validate(&self) -> Result<(), String> {
         if self.to.placeholders().next().is_none() && !looks_like_address(self.to.prefix()) {
             return Err("`to` takes one address, such as \"alice@example.org\"".into());
         }
@@ -49,7 +49,7 @@ impl Smtp {
         (Some(name).filter(|name| !name.is_empty()), address)
     }
 
-    pub(crate) fn check(&self) -> Result<(), &'static str> {
+    pub(crate) fn validate(&self) -> Result<(), &'static str> {
         let is_name = |c: char| c.is_ascii_alphanumeric() || "-._".contains(c);
         if self.host.is_empty()
             || !(self.host.chars().all(is_name) || self.host.parse::<IpAddr>().is_ok())
@@ -71,7 +71,8 @@ impl Smtp {
     }
 }
 
-/// Enough to catch a slip when the file loads. The daemon parses the address in full.
+/// Whether `text` looks like an e-mail address. This catches typos when the file loads. The daemon
+/// parses the address in full.
 fn looks_like_address(text: &str) -> bool {
     let is_part = |part: &str| {
         !part.is_empty() && !part.contains(|c: char| c.is_whitespace() || "@,;<>".contains(c))
@@ -95,7 +96,7 @@ pub struct Webhook {
     pub credentials_file: Option<PathBuf>,
     #[serde(default, deserialize_with = "values::some_path")]
     pub ca_file: Option<PathBuf>,
-    /// Makes it a check.
+    /// What the reply must be. With this, the webhook is a check.
     pub expect: Option<Expect>,
     #[serde(default = "ten_seconds", deserialize_with = "values::timeout")]
     pub timeout: Duration,
@@ -167,16 +168,16 @@ impl Json {
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Expect {
-    /// Absent: any from 200 to 299.
+    /// The HTTP status. Absent: any from 200 to 299.
     pub status: Option<u16>,
-    /// The reply's objects may have more members than these.
+    /// The JSON of the reply. The reply's objects may have more members than these.
     pub json: Option<Json>,
-    /// The whole body, less the white space around it.
+    /// The whole body, without the white space around it.
     pub body: Option<Text>,
 }
 
 impl Expect {
-    fn check(&self) -> Result<(), &'static str> {
+    fn validate(&self) -> Result<(), &'static str> {
         match (self.status, &self.json, &self.body) {
             (None, None, None) => Err("`expect` needs `status`, `json` or `body`"),
             (_, Some(_), Some(_)) => Err("`expect` takes `json` or `body`, not both"),
@@ -216,20 +217,20 @@ impl Webhook {
         shape(&self.url)
     }
 
-    pub(crate) fn check(&self) -> Result<(), String> {
-        self.check_url()?;
-        self.check_headers()?;
+    pub(crate) fn validate(&self) -> Result<(), String> {
+        self.validate_url()?;
+        self.validate_headers()?;
         let cause = match (&self.json, &self.form, self.method) {
             (Some(_), Some(_), _) => "give `json` or `form`, not both",
             (Some(_), _, HttpMethod::Get) | (_, Some(_), HttpMethod::Get) => {
                 "a GET has no body: put the values in `url`"
             }
-            _ => return Ok(self.expect.iter().try_for_each(Expect::check)?),
+            _ => return Ok(self.expect.iter().try_for_each(Expect::validate)?),
         };
         Err(cause.into())
     }
 
-    fn check_url(&self) -> Result<(), &'static str> {
+    fn validate_url(&self) -> Result<(), &'static str> {
         let start = self.url.prefix();
         let rest = (start.strip_prefix("https://"))
             .or_else(|| start.strip_prefix("http://"))
@@ -251,7 +252,7 @@ impl Webhook {
         }
     }
 
-    fn check_headers(&self) -> Result<(), String> {
+    fn validate_headers(&self) -> Result<(), String> {
         let in_token = |c: char| c.is_ascii_alphanumeric() || "!#$%&'*+-.^_`|~".contains(c);
         for (name, value) in &self.headers {
             if name.is_empty() || !name.chars().all(in_token) {
@@ -291,7 +292,7 @@ pub struct Exec {
 }
 
 impl Exec {
-    pub(crate) fn check(&self) -> Result<(), String> {
+    pub(crate) fn validate(&self) -> Result<(), String> {
         match self.command.first() {
             Some(program) if program.placeholders().next().is_some() => {
                 Err("the program in `command` cannot hold a placeholder".into())

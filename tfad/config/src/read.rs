@@ -1,11 +1,11 @@
-//! From a file's bytes to a checked configuration, or to an error with its line and column.
+//! From a file's bytes to a valid configuration, or to an error with its line and column.
 
 use std::fs::File;
 use std::io::{self, ErrorKind, Read};
 use std::path::{Path, PathBuf};
 
 use crate::needs::require_regular;
-use crate::{Config, TOP_LEVEL_KEYS, check};
+use crate::{Config, TOP_LEVEL_KEYS, validate};
 
 const LARGEST_FILE: u64 = 1 << 20;
 
@@ -13,7 +13,7 @@ const LARGEST_FILE: u64 = 1 << 20;
 pub enum Error {
     #[error("cannot read {}: {cause}", path.display())]
     Unreadable { path: PathBuf, cause: io::Error },
-    /// It does not quote the line, which may hold a secret.
+    /// The file has a mistake. The error does not quote the line, which may hold a secret.
     #[error("{}:{line}:{column}: {cause}", path.display())]
     Invalid {
         path: PathBuf,
@@ -24,13 +24,13 @@ pub enum Error {
 }
 
 impl Error {
-    /// Nothing is at the path, not even a dangling link. Only that means the defaults.
+    /// Whether nothing is at the path, not even a dangling link. Only then do the defaults apply.
     pub fn is_absent(&self) -> bool {
         matches!(self, Self::Unreadable { path, cause }
             if cause.kind() == ErrorKind::NotFound && path.symlink_metadata().is_err())
     }
 
-    /// The reader lacks the right to the file.
+    /// Whether the reader has no permission to read the file.
     pub fn is_denied(&self) -> bool {
         matches!(self, Self::Unreadable { cause, .. } if cause.kind() == ErrorKind::PermissionDenied)
     }
@@ -93,18 +93,18 @@ fn read_bytes(path: &Path) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// `path` is for the error only.
+/// Parses and validates a configuration. `path` is for the error only.
 pub fn parse(text: &str, path: &Path) -> Result<Config, Error> {
     // A multi-line string must not depend on the editor that saved it.
     let text = &text.replace("\r\n", "\n");
     toml::from_str(text)
         .map_err(|error| explain(&error, text))
-        .and_then(|config| check::config(&config, text).map(|()| config))
+        .and_then(|config| validate::config(&config, text).map(|()| config))
         .map_err(|(offset, cause)| Error::at(path, text.get(..offset).unwrap_or(text), cause))
 }
 
 /// Rewords serde's "unknown field `a`, expected one of `b`, `c`" and adds what may be meant.
-fn explain(error: &toml::de::Error, text: &str) -> check::Fault {
+fn explain(error: &toml::de::Error, text: &str) -> validate::Mistake {
     let span = error.span().unwrap_or_default();
     let message = error.message();
     let kind = match message.split('`').next() {
@@ -133,7 +133,7 @@ fn explain(error: &toml::de::Error, text: &str) -> check::Fault {
     (span.start + within.unwrap_or(0), cause)
 }
 
-/// The name that `typed` is a slip for, or the start of.
+/// The name that `typed` is a typo for, or the start of.
 fn nearest<'a>(typed: &str, names: &[&'a str]) -> Option<&'a str> {
     let typed = typed.to_lowercase();
     let near = names.iter().filter_map(|&name| {

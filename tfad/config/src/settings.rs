@@ -100,7 +100,7 @@ fn half_a_minute() -> Duration {
 #[serde(deny_unknown_fields)]
 pub struct Smtp {
     pub host: String,
-    /// Absent: the usual port for `tls`.
+    /// The server's port. Absent: the usual port for `tls`.
     pub port: Option<u16>,
     #[serde(default)]
     pub tls: Tls,
@@ -124,7 +124,7 @@ pub enum Tls {
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Store {
-    /// Absent: SQLite. It may hold a password.
+    /// The database's URL, which may hold a password. Absent: SQLite.
     pub url: Option<Secret>,
     #[serde(deserialize_with = "values::some_path")]
     pub password_file: Option<PathBuf>,

@@ -27,10 +27,11 @@ enum Part {
     Value(Placeholder),
 }
 
-/// It is parsed when the configuration loads, so a value is never searched for placeholders.
+/// A text with placeholders. It is parsed when the configuration loads, so a value is never
+/// searched for placeholders.
 ///
-/// Only `{word}` and `{word.name}` are placeholders. Other braces, as in JSON, are text,
-/// and `{{word}}` stands for the text `{word}`.
+/// Only `{word}` and `{word.name}` are placeholders. Other braces, as in JSON, are text, and
+/// `{{word}}` stands for the text `{word}`.
 #[derive(Clone, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Text(Vec<Part>);
@@ -51,7 +52,8 @@ impl Text {
         }
     }
 
-    /// `value` also escapes for wherever the text is going.
+    /// Replaces each placeholder with what `value` returns. `value` must also escape it for
+    /// wherever the text is going.
     pub fn expand<E>(
         &self,
         mut value: impl FnMut(&Placeholder) -> Result<String, E>,
@@ -118,7 +120,7 @@ impl TryFrom<String> for Text {
     }
 }
 
-/// A text may be a secret word.
+/// Hides the text, which may be a secret word.
 impl fmt::Debug for Text {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str("[text]")

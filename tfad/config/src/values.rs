@@ -66,7 +66,7 @@ where
     }
 }
 
-/// The daemon's working directory is nothing that an admin can rely on.
+/// Reads a path, which must be absolute: an admin cannot rely on the daemon's working directory.
 pub fn some_path<'de, D: Deserializer<'de>>(input: D) -> Result<Option<PathBuf>, D::Error> {
     match PathBuf::deserialize(input)? {
         path if path.is_absolute() => Ok(Some(path)),

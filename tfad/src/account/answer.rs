@@ -38,7 +38,7 @@ pub enum Judgement {
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Proof {
-    /// `length` is that of the PIN and the code.
+    /// A device's code. `length` is that of the PIN and the code.
     Device {
         name: String,
         length: usize,
@@ -52,7 +52,7 @@ pub enum Proof {
 /// Why a wrong code may be an honest one.
 #[derive(Clone, Copy)]
 pub enum Diagnosis {
-    /// Call [`Account::disclose`] before telling anyone.
+    /// The code fits a clock that is wrong. Call [`Account::disclose`] before telling anyone.
     WrongClock {
         seconds: i64,
     },
@@ -109,7 +109,8 @@ impl Account {
         lengths
     }
 
-    /// Only what is too strong to guess. This much may be tried during a wait.
+    /// Spends a recovery code, and tries nothing weaker. Such a code is too strong to guess, so it
+    /// may be tried during a wait.
     pub fn spend_recovery_code(&mut self, typed: Typed<'_>) -> Judgement {
         let code = typed.for_length(STRONG_DIGITS);
         judge(
@@ -201,7 +202,7 @@ impl fmt::Display for Diagnosis {
     }
 }
 
-/// For the log, with [`Judgement::FutureMark`].
+/// Describes a [`Judgement::FutureMark`] for the log.
 pub fn future_mark_in_words(seconds: u64) -> String {
     format!(
         "a wrong clock left the last used code {} in the future; run `tfactl resync`",

@@ -8,8 +8,8 @@ use zeroize::Zeroizing;
 use super::KeyBytes;
 use crate::random;
 
-/// 66 bits. Digits only, so that they can be typed on a console with any keyboard layout, and be
-/// told from the end of a password.
+/// The length of a full-strength code: 66 bits. It has only digits, so that it can be typed on a
+/// console with any keyboard layout, and be told from the end of a password.
 pub const STRONG_DIGITS: usize = 20;
 pub const SCRATCH_DIGITS: usize = 8;
 pub const RECOVERY_CODES: usize = 10;
@@ -18,7 +18,8 @@ const GROUP: usize = 5;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct CodeSet {
-    /// The set's own, so that the hashes outlive a change of the sealing key.
+    /// The key of the hashes. Each set has its own, so that the hashes outlive a change of the
+    /// sealing key.
     key: KeyBytes,
     codes: Vec<Code>,
 }
@@ -118,7 +119,7 @@ impl CodeSet {
         self.left() < before
     }
 
-    /// `other` is this same set at another time.
+    /// Merges in `other`, which is this same set at another time.
     pub fn merge(&mut self, other: Self) {
         for code in other.codes {
             match self.codes.iter_mut().find(|own| own.hash == code.hash) {
@@ -149,7 +150,7 @@ pub fn plain(typed: &str) -> Zeroizing<String> {
     code
 }
 
-/// Compares in a time that depends on the lengths alone.
+/// Whether two texts are equal. The time that it takes depends only on their lengths.
 pub fn same(one: &str, other: &str) -> bool {
     one.as_bytes().ct_eq(other.as_bytes()).into()
 }

@@ -17,7 +17,8 @@ pub struct Device {
     pub enabled: bool,
     pub enrolled: Timestamp,
     pub last_used: Option<Timestamp>,
-    /// Takes all other stored fields, and refuses those that it does not know.
+    /// The device's secret and state. It takes all other stored fields, and refuses those that it
+    /// does not know.
     #[serde(flatten)]
     pub credential: Credential,
 }
@@ -42,7 +43,7 @@ impl Device {
         }
     }
 
-    /// The same for the same credential, whatever the device is called.
+    /// The device's id. It is the same for the same credential, whatever the device is called.
     pub fn id(&self) -> String {
         match &self.credential {
             Credential::Otp(otp) => otp.secret.id(),

@@ -29,7 +29,7 @@ impl KeyBytes {
         HEXLOWER.encode(&mac.chain_update(message).finalize().into_bytes()[..16])
     }
 
-    /// Tells keys apart without giving them away.
+    /// An id that tells keys apart without revealing them.
     pub fn id(&self) -> String {
         self.hash("tfa key id")
     }

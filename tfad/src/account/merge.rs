@@ -14,7 +14,7 @@ pub struct Merged {
 }
 
 impl Account {
-    /// Exemptions by `remember` are never restored.
+    /// Merges `saved` into this account. Exemptions by `remember` are never restored.
     pub fn merge(&mut self, mut saved: Self) -> Merged {
         let mut merged = Merged::default();
         let (had_belongings, attributes) = (self.has_belongings(), self.attributes.len());
@@ -26,7 +26,7 @@ impl Account {
                 && !saved.devices.iter().any(|it| it.id() == device.id())
         }) {
             let name = &device.name;
-            (merged.conflicts).push(format!(
+            merged.conflicts.push(format!(
                 "device {name:?} was removed in the backup; it stays here"
             ));
         }
@@ -41,7 +41,7 @@ impl Account {
             let here = self.given_to.get_or_insert_with(|| there.clone());
             if *here != there {
                 let (there, here) = (there.name(), here.name());
-                (merged.conflicts).push(format!(
+                merged.conflicts.push(format!(
                     "it was given to {there} in the backup, and to {here} here; see that only one has it"
                 ));
             }
@@ -62,7 +62,7 @@ impl Account {
             match (own.as_mut(), saved) {
                 (Some(own), Some(saved)) if own.id() == saved.id() => own.merge(saved),
                 (Some(_), Some(_)) => {
-                    (merged.conflicts).push(format!(
+                    merged.conflicts.push(format!(
                         "the backup has other {kind} codes; those here stay"
                     ));
                 }
@@ -88,7 +88,8 @@ impl Account {
                 .or_insert_with(|| value.clone())
                 != value
             {
-                (merged.conflicts)
+                merged
+                    .conflicts
                     .push(format!("the backup has another {key}; the one here stays"));
             }
         }
@@ -127,13 +128,13 @@ impl Account {
         let name = self.free_name(&saved.name);
         let old_name = std::mem::replace(&mut saved.name, name.clone());
         match self.add_device(saved) {
-            Err(cause) => (merged.conflicts).push(format!(
+            Err(cause) => merged.conflicts.push(format!(
                 "device {old_name:?} is left out: the account {cause}"
             )),
             Ok(()) => {
                 merged.added += 1;
                 if name != old_name {
-                    (merged.conflicts).push(format!(
+                    merged.conflicts.push(format!(
                         "another device is named {old_name:?}; the backup's is now {name:?}"
                     ));
                 }

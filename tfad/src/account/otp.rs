@@ -24,7 +24,7 @@ use super::{KeyBytes, push_bounded};
 const MOST_LEARNED_DRIFT: i64 = 10;
 const REMEMBERED_STEPS: usize = 16;
 const MOST_DISCLOSED_STEPS: usize = 64;
-/// Far enough for any mix-up of time zones.
+/// How far a wrong clock is searched for: far enough for any mix-up of time zones.
 const DIAGNOSIS_SECONDS: u64 = 25 * 60 * 60;
 const RESYNC_SECONDS: u64 = 7 * 24 * 60 * 60;
 const RESYNC_COUNTERS: u64 = 10_000;
@@ -52,7 +52,7 @@ pub struct Otp {
     /// Steps ahead whose codes were typed too early, and which the log has named. Whoever reads
     /// the log knows when such a code would be right, so it never passes.
     pub disclosed: Vec<u64>,
-    /// Typed before the code.
+    /// A PIN that is typed before the code.
     pub pin: Option<Secret>,
 }
 

@@ -48,7 +48,7 @@ pub struct Origin {
     pub rhost: Option<String>,
     /// Who ran su or sudo.
     pub ruser: Option<String>,
-    /// 0 for a caller that may verify anyone. Any other caller can claim any service.
+    /// 0 for a caller that may verify anyone, and 1 for any other, which can claim any service.
     #[serde(rename = "caller_uid")]
     pub caller: u32,
 }
@@ -76,8 +76,10 @@ impl Throttle {
             *age = age.saturating_add(elapsed);
             *age < than
         };
-        (self.typos).retain_mut(|typo| is_younger(&mut typo.age_millis, TYPO_MILLIS.min(max_wait)));
-        (self.sends_millis).retain_mut(|age| is_younger(age, HOUR_MILLIS));
+        self.typos
+            .retain_mut(|typo| is_younger(&mut typo.age_millis, TYPO_MILLIS.min(max_wait)));
+        self.sends_millis
+            .retain_mut(|age| is_younger(age, HOUR_MILLIS));
     }
 
     pub fn failures(&self) -> u32 {
@@ -88,7 +90,7 @@ impl Throttle {
         (self.wait_millis > 0).then(|| Duration::from_millis(self.wait_millis))
     }
 
-    /// How much there is left to run out, of failures and of sends together. 0 at rest.
+    /// The time until all failures and sends have faded. 0 if there are none.
     pub fn lasts_millis(&self, policy: &Policy) -> u64 {
         let failures = millis(policy.max_wait).saturating_mul(self.failures.into());
         let sends = self
@@ -125,7 +127,8 @@ impl Throttle {
         }
     }
 
-    /// A pass forgives only its own typos, or the owner's logins would hand a thief fresh guesses.
+    /// Forgives the recent failures from this origin. It forgives no others, or the owner's logins
+    /// would give a thief fresh guesses.
     pub fn pass(&mut self, origin: &Origin, policy: &Policy) {
         for _ in self.typos.extract_if(.., |typo| typo.origin == *origin) {
             self.failures = self.failures.saturating_sub(1);
@@ -151,9 +154,10 @@ impl Throttle {
         }
     }
 
-    /// The owner's own logins do not use up the sends.
+    /// Takes `count` sends off the hourly limit, so that the owner's own logins do not use it up.
     pub fn return_sends(&mut self, count: usize) {
-        (self.sends_millis).truncate(self.sends_millis.len().saturating_sub(count));
+        self.sends_millis
+            .truncate(self.sends_millis.len().saturating_sub(count));
     }
 
     fn earned_wait(&self, policy: &Policy) -> u64 {

@@ -20,7 +20,7 @@ use tfad_config::{Email, Smtp, Tls};
 
 use super::Error;
 use super::Values;
-use super::smtp::{Fault, Session};
+use super::smtp::{self, Session};
 use crate::files;
 
 pub fn send(smtp: &Smtp, email: &Email, values: &Values<'_>) -> Result<(), Error> {
@@ -77,8 +77,9 @@ fn compose(smtp: &Smtp, email: &Email, values: &Values<'_>) -> Result<Message, E
         .map_err(|cause| cannot(&cause))
 }
 
-/// Mail readers decode whatever looks like an encoded word (RFC 2047), and lettre leaves ASCII as
-/// it is. So a subject that may hold one is encoded whole, and is then read as it was written.
+/// Makes the Subject header. Mail readers decode whatever looks like an encoded word (RFC 2047),
+/// and lettre leaves ASCII as it is. So a subject that may hold one is encoded whole, and is then
+/// read as it was written.
 fn subject_header(subject: &str) -> Result<HeaderValue, fmt::Error> {
     let name = HeaderName::new_from_ascii_str("Subject");
     let text = subject.replace(char::is_control, " ");
@@ -93,7 +94,8 @@ fn subject_header(subject: &str) -> Result<HeaderValue, fmt::Error> {
     Ok(HeaderValue::dangerous_new_pre_encoded(name, text, encoded))
 }
 
-/// Quoted names, `a%b@c` and `a!b@c` are valid, but relays read a second address out of them.
+/// Parses one plain address. Quoted names, `a%b@c` and `a!b@c` are valid, but relays read a second
+/// address out of them.
 fn recipient(text: &str) -> Option<Address> {
     let is_odd = |c: char| c.is_control() || c.is_whitespace() || "\"%!,;<>".contains(c);
     text.parse().ok().filter(|_| !text.contains(is_odd))
@@ -111,7 +113,7 @@ impl Delivery {
         let smtp = &self.smtp;
         let password = (smtp.password_file.as_deref().map(files::secret)).transpose()?;
         let tls = (smtp.tls != Tls::None).then(|| self.tls()).transpose()?;
-        let during = |step| move |fault| self.explain(step, fault);
+        let during = |step| move |error| self.explain(step, error);
 
         let (mut session, offers) = self.open(tls.as_ref()).map_err(during("connecting"))?;
         if let Some((user, password)) = smtp.user.clone().zip(password) {
@@ -122,7 +124,7 @@ impl Delivery {
         Ok(session)
     }
 
-    fn open(&self, tls: Option<&TlsConnector>) -> Result<(Session, ServerInfo), Fault> {
+    fn open(&self, tls: Option<&TlsConnector>) -> Result<(Session, ServerInfo), smtp::Error> {
         let host = self.smtp.host.as_str();
         let mut session = Session::connect((host, self.port()), self.deadline)?;
         match tls {
@@ -155,11 +157,11 @@ impl Delivery {
         tls.build().map_err(cannot)
     }
 
-    fn explain(&self, step: &str, fault: Fault) -> Error {
+    fn explain(&self, step: &str, error: smtp::Error) -> Error {
         use ErrorKind::{TimedOut, WouldBlock};
-        match fault {
-            Fault::Io(cause) if matches!(cause.kind(), TimedOut | WouldBlock) => self.late(),
-            fault => Error(format!("{}, when {step}: {fault}", self.server())),
+        match error {
+            smtp::Error::Io(cause) if matches!(cause.kind(), TimedOut | WouldBlock) => self.late(),
+            error => Error(format!("{}, when {step}: {error}", self.server())),
         }
     }
 

@@ -83,7 +83,8 @@ fn arguments(texts: &[Text], values: &Values<'_>) -> Result<Vec<String>, Error> 
     Ok(arguments)
 }
 
-/// A file in memory rather than a pipe, so that a program that never reads cannot block us.
+/// Makes the program's standard input. It is a file in memory rather than a pipe, so that a program
+/// that never reads cannot block us.
 fn request(values: &Values<'_>) -> io::Result<File> {
     let mut file = File::from(memfd_create("tfad-request", MFdFlags::MFD_CLOEXEC)?);
     let mut line = Zeroizing::new(serde_json::to_vec(values)?);
@@ -93,7 +94,8 @@ fn request(values: &Values<'_>) -> io::Result<File> {
     Ok(file)
 }
 
-/// It does not wait for the end of the output, which a child of the program may hold open.
+/// Reads the program's output until the program exits. It does not wait for the end of the output,
+/// which a child of the program may hold open.
 fn read_until_exit(
     child: &Child,
     mut stdout: PipeReader,
@@ -147,7 +149,8 @@ fn first_ready(pipes: &[&PipeReader], deadline: Instant) -> io::Result<usize> {
     Err(io::ErrorKind::TimedOut.into())
 }
 
-/// A process that is stuck in the kernel outlasts even SIGKILL, so the login does not wait for it.
+/// Gives up on a program without waiting for it, because a process that is stuck in the kernel
+/// outlasts even SIGKILL.
 fn abandon(mut child: Child) {
     // It may have left its group.
     let _ = child.kill();

@@ -39,7 +39,8 @@ impl Values<'_> {
         self.expand_with(text, str::to_owned)
     }
 
-    /// `escape` is applied to each value, and not to the admin's own text around it.
+    /// Fills in a text's placeholders. `escape` is applied to each value, and not to the admin's
+    /// own text around it.
     pub fn expand_with(
         &self,
         text: &Text,
@@ -48,7 +49,8 @@ impl Values<'_> {
         text.expand(|placeholder| self.get(placeholder).map(&escape))
     }
 
-    /// An empty value is a missing one: no check may compare with nothing.
+    /// The value of a placeholder. An empty value counts as missing, so that no check compares with
+    /// nothing.
     pub fn get(&self, placeholder: &Placeholder) -> Result<&str, Error> {
         match placeholder {
             Placeholder::User => Some(self.user),

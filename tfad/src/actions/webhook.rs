@@ -20,7 +20,7 @@ use super::{Error, Values};
 use crate::files;
 
 const LARGEST_REPLY: u64 = 64 << 10;
-/// All but the unreserved characters of RFC 3986.
+/// The characters that are escaped in a URL: all but the unreserved ones of RFC 3986.
 const IN_URL: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'-')
     .remove(b'.')
@@ -209,7 +209,7 @@ fn path_structure(url: &str) -> (usize, usize) {
     (path.matches('/').count(), dots.count())
 }
 
-/// Equality, except that the reply's objects may have more members.
+/// Whether `reply` equals `expected`, except that the reply's objects may have more members.
 fn contains(reply: &Value, expected: &Value) -> bool {
     match (reply, expected) {
         (Value::Object(reply), Value::Object(expected)) => (expected.iter())

@@ -13,7 +13,7 @@ use tfad_config::is_field_name;
 use zeroize::Zeroizing;
 
 use super::holders::reuse_warning;
-use super::permit::Proof;
+use super::permit::ProvenCode;
 use super::{Fault, Reply, Session, as_argument};
 use crate::account::codes::{CodeSet, RECOVERY_CODES};
 use crate::account::throttle::Throttle;
@@ -193,13 +193,10 @@ pub fn invite(session: &mut Session<'_>, call: Invite) -> Reply<api::Invitation>
     session.change(EventKind::Invite, &id, |account, event, transaction| {
         if account.is_enrolled() {
             let user = as_argument(&id);
-            let advice = match session.caller.is_admin() {
-                true => format!("To start afresh, first run: tfactl remove {user} --all"),
-                false => format!(
+            let advice = if session.caller.is_admin() { format!("To start over, first run: tfactl remove {user} --all") } else { format!(
                     "Add another: tfactl enroll {user} --name NAME\n\
                      Or have root, or whoever is granted org.tfad.remove, run: tfactl remove {user} --all"
-                ),
-            };
+                ) };
             let advice = reuse_warning(&id, account, uid).unwrap_or(advice);
             let message = format!("{} already has a device\n{advice}", id.name());
             return Err(Fault::new(FaultKind::Exists, message));
@@ -227,7 +224,8 @@ pub fn invite(session: &mut Session<'_>, call: Invite) -> Reply<api::Invitation>
     })
 }
 
-/// The code goes through a login of its own, so that it is throttled, spent and logged.
+/// Verifies the caller's code for self-service. The code goes through a login of its own, so that
+/// it is throttled, spent and logged.
 pub fn prove(session: &mut Session<'_>, call: Prove) -> Reply<Done> {
     struct Given(Secret);
 
@@ -261,7 +259,7 @@ pub fn prove(session: &mut Session<'_>, call: Prove) -> Reply<Done> {
     let kind = match next {
         Next::Pass { .. } => {
             let (after, _) = registry.read(&id)?;
-            session.proof = Some(Proof::new(id, &before, &after, now.wall));
+            session.proof = Some(ProvenCode::new(id, &before, &after, now.wall));
             return Ok(Done {});
         }
         Next::Unavailable => FaultKind::Unavailable,

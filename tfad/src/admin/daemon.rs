@@ -18,7 +18,7 @@ pub fn status(session: &mut Session<'_>, _: Status) -> Reply<DaemonStatus> {
     let daemon = session.daemon;
     let running = daemon.running().ok();
     let mut problems = Vec::new();
-    problems.extend(daemon.config_fault().map(|fault| match running {
+    problems.extend(daemon.config_error().map(|fault| match running {
         Some(_) => format!("the last reload failed, so the earlier configuration runs: {fault}"),
         None => fault.to_string(),
     }));
@@ -78,7 +78,7 @@ pub fn reload(session: &mut Session<'_>, _: Reload) -> Reply<Done> {
     Ok(Done {})
 }
 
-/// Also what SIGHUP does.
+/// Reloads the configuration and logs the result. SIGHUP does this too.
 pub fn reload_and_log(daemon: &Daemon, mut event: Event) -> Result<(), Broken> {
     let loaded = daemon.load();
     if let Err(fault) = &loaded {

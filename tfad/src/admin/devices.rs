@@ -23,7 +23,8 @@ const LONGEST_DEVICE_NAME: usize = 64;
 /// How long someone other than root has to finish an enrolment.
 const PERMIT_LASTS: Duration = Duration::from_secs(10 * 60);
 
-/// It lives in its connection's session, so one that is not finished leaves nothing.
+/// An enrolment that waits for its confirming code. It lives in its connection's session, so one
+/// that is not finished leaves nothing.
 pub struct OpenEnrolment {
     id: AccountId,
     name: String,
@@ -40,7 +41,7 @@ pub fn enroll(session: &mut Session<'_>, call: Enroll) -> Reply<api::Enrolment> 
     let template = template.map_err(|cause| Fault::new(FaultKind::NotFound, cause))?;
     let (account, now) = running.registry.read_to_manage(&id)?;
     let name = call.name.unwrap_or_else(|| account.free_name(DEFAULT_NAME));
-    check_device_name(&name)?;
+    validate_device_name(&name)?;
     let uid = session.uid_of(&id)?;
     let reused = reuse_warning(&id, &account, uid);
     account.has_room_for(&name).map_err(|error| match &reused {
@@ -219,7 +220,7 @@ pub fn resync(session: &mut Session<'_>, call: Resync) -> Reply<Resynced> {
     })
 }
 
-pub fn check_device_name(name: &str) -> Reply<()> {
+pub fn validate_device_name(name: &str) -> Reply<()> {
     if (1..=LONGEST_DEVICE_NAME).contains(&name.len()) && !name.contains(char::is_control) {
         return Ok(());
     }
@@ -245,9 +246,10 @@ pub fn no_room(id: &AccountId, error: &AddError) -> Fault {
 fn device<'a>(id: &AccountId, account: &'a mut Account, name: &str) -> Reply<&'a mut Device> {
     let names: Vec<String> = (account.devices.iter().map(|it| shell_word(&it.name))).collect();
     account.device_mut(name).ok_or_else(|| {
-        let advice = match names.is_empty() {
-            true => "The account has no devices.".into(),
-            false => format!("Its devices are: {}", names.join(", ")),
+        let advice = if names.is_empty() {
+            "The account has no devices.".into()
+        } else {
+            format!("Its devices are: {}", names.join(", "))
         };
         let message = format!("{} has no device named {name:?}\n{advice}", id.name());
         Fault::new(FaultKind::NotFound, message)

@@ -14,7 +14,7 @@ pub fn reuse_warning(id: &AccountId, account: &Account, present: Option<u32>) ->
     let former = account.former_uid(present)?;
     Some(format!(
         "{} had uid {former} and now has uid {present}, so a former holder's devices, codes and attributes may still work\n\
-         For a new person, start afresh: tfactl delete {user}\n\
+         For a new person, start over: tfactl delete {user}\n\
          For the same person: tfactl adopt {user}",
         id.name()
     ))

@@ -8,7 +8,7 @@ use tfad_api::admin::{
 };
 use tfad_api::audit::{Event, EventKind};
 
-use super::devices::{check_device_name, no_room};
+use super::devices::{no_room, validate_device_name};
 use super::holders::reuse_warning;
 use super::tokens::{Records, held_by, token_id};
 use super::{Fault, Reply, Session, with_uid};
@@ -18,7 +18,7 @@ use crate::account::otp::SeedError;
 use crate::account::{Account, AccountId};
 use crate::registry::Transaction;
 
-/// An entry whose names are sound.
+/// An entry whose names are valid.
 struct Arrival<'a> {
     entry: &'a ImportEntry,
     user: Option<AccountId>,
@@ -27,7 +27,7 @@ struct Arrival<'a> {
 }
 
 /// What became of a device in one record.
-struct Change {
+struct Placed {
     outcome: ImportOutcome,
     device: Option<String>,
     details: Vec<String>,
@@ -83,7 +83,7 @@ impl<'a> Arrival<'a> {
         };
         let (user, uid) = entry.user.as_ref().map(look_up).transpose()?.unzip();
         let token = entry.serial.clone().map(token_id).transpose()?;
-        check_device_name(&entry.name)?;
+        validate_device_name(&entry.name)?;
         Ok(Self {
             entry,
             user,
@@ -93,7 +93,7 @@ impl<'a> Arrival<'a> {
     }
 
     /// Returns the record that the device belongs in.
-    fn place(&self, records: &mut Records, now: Timestamp) -> Reply<(AccountId, Change)> {
+    fn place(&self, records: &mut Records, now: Timestamp) -> Reply<(AccountId, Placed)> {
         let ImportEntry {
             seed, name, serial, ..
         } = self.entry;
@@ -146,7 +146,7 @@ impl<'a> Arrival<'a> {
     }
 
     /// Stores the device in a user's account.
-    fn give(&self, user: &AccountId, account: &mut Account, device: Device) -> Reply<Change> {
+    fn give(&self, user: &AccountId, account: &mut Account, device: Device) -> Reply<Placed> {
         let seed = &self.entry.seed;
         let mut change = with_uid(account, self.uid, |account| {
             store(user, account, device, seed)
@@ -158,7 +158,8 @@ impl<'a> Arrival<'a> {
         Ok(change)
     }
 
-    /// A serial stands for one secret, and has one owner, until that secret expires.
+    /// Finds who owns the token. A serial stands for one secret, and has one owner, until that
+    /// secret expires.
     fn owner(
         &self,
         token: &AccountId,
@@ -195,7 +196,7 @@ fn store(
     account: &mut Account,
     mut device: Device,
     seed: &Seed,
-) -> Reply<Change> {
+) -> Reply<Placed> {
     let is_unassigned = matches!(owner, AccountId::Token(_));
     let scratch_codes = seed.scratch_codes.as_deref().filter(|_| !is_unassigned);
     let id = device.id();
@@ -211,7 +212,7 @@ fn store(
         let taken = (!changed.is_empty()).then(|| format!("took over {}", changed.join(", ")));
         let keeps_pin = known.info().has_pin && !device.info().has_pin;
         let kept = keeps_pin.then(|| "it keeps its PIN".into());
-        return Ok(Change {
+        return Ok(Placed {
             outcome: if changed.is_empty() {
                 Unchanged
             } else {
@@ -226,7 +227,7 @@ fn store(
         details.extend(device.serial.as_deref().map(shell_word).map(|serial| {
             format!("to give it to someone else, import it with --serial {serial} --user USER")
         }));
-        return Ok(Change {
+        return Ok(Placed {
             outcome: Skipped,
             device: None,
             details,
@@ -248,14 +249,14 @@ fn store(
         .add_device(device)
         .map_err(|error| no_room(owner, &error))?;
     account.scratch = scratch;
-    Ok(Change {
+    Ok(Placed {
         outcome: Added,
         device: Some(name),
         details,
     })
 }
 
-impl Change {
+impl Placed {
     fn result(self, owner: &AccountId, account: &Account) -> ImportResult {
         let user = (!matches!(owner, AccountId::Token(_))).then(|| owner.name().to_owned());
         ImportResult {
@@ -281,9 +282,10 @@ fn failed(fault: &Fault) -> ImportResult {
 }
 
 fn no_such_user(name: &str) -> Fault {
-    let advice = match name.contains('@') {
-        true => "--strip-domain drops the domain, and --virtual needs no Unix account",
-        false => "--virtual needs no Unix account",
+    let advice = if name.contains('@') {
+        "--strip-domain drops the domain, and --virtual needs no Unix account"
+    } else {
+        "--virtual needs no Unix account"
     };
     Fault::new(
         FaultKind::NotFound,

@@ -22,7 +22,7 @@ pub struct Permit {
 }
 
 /// A code that the caller gave for their own account.
-pub struct Proof {
+pub struct ProvenCode {
     id: AccountId,
     given: Instant,
     factors: Vec<Factor>,
@@ -36,7 +36,7 @@ enum Factor {
 }
 
 impl Permit {
-    pub fn new(account: &Account, proof: Option<&Proof>) -> Self {
+    pub fn new(account: &Account, proof: Option<&ProvenCode>) -> Self {
         Self {
             devices: account.device_ids(),
             invitation: invitation_id(account),
@@ -61,9 +61,9 @@ impl Permit {
     }
 }
 
-impl Proof {
-    /// The code was of a factor that differs between `before` and `after` its check. A scratch
-    /// code changes none of them, and then the proof rests on all.
+impl ProvenCode {
+    /// Notes which factor the code came from: the one that differs between `before` and `after` its
+    /// check. A scratch code changes none of them, and then the proof depends on all.
     pub fn new(id: AccountId, before: &Account, after: &Account, now: Timestamp) -> Self {
         let (mut used, after) = (factors(before, now), factors(after, now));
         if used.iter().any(|factor| !after.contains(factor)) {

@@ -10,7 +10,7 @@ use tfad_api::admin::{
 };
 use tfad_api::audit::{Event, EventKind};
 
-use super::devices::{check_device_name, no_room};
+use super::devices::{no_room, validate_device_name};
 use super::holders::reuse_warning;
 use super::{Fault, Reply, Session, as_argument, with_uid};
 use crate::account::device::Device;
@@ -53,7 +53,7 @@ impl Records {
         }
     }
 
-    /// `id` must be one that [`Self::change`] read.
+    /// The record of `id`. `id` must be one that [`Self::change`] read.
     pub fn of(&mut self, id: &AccountId) -> &mut Account {
         self.0.entry(id.clone()).or_default()
     }
@@ -105,7 +105,8 @@ pub fn unassign(session: &mut Session<'_>, call: Unassign) -> Reply<Assignment> 
     take_back(session, call).map_err(|fault| or_swapped(session, fault, "unassign", &serial, &who))
 }
 
-/// Most verbs begin with the user, so these two are often typed the wrong way round.
+/// Adds a hint if the serial and the user seem to be swapped. That is common, because most verbs
+/// begin with the user.
 fn or_swapped(session: &Session<'_>, fault: Fault, verb: &str, serial: &str, who: &Who) -> Fault {
     let is_serial = |name: &str| {
         let registry = &session.running().ok()?.registry;
@@ -128,7 +129,7 @@ fn or_swapped(session: &Session<'_>, fault: Fault, verb: &str, serial: &str, who
 fn give(session: &Session<'_>, call: Assign) -> Reply<Assignment> {
     let (token, user) = (token_id(call.serial)?, session.living(&call.who)?);
     let name = call.name.unwrap_or_else(|| token.name().into());
-    check_device_name(&name)?;
+    validate_device_name(&name)?;
     let uid = session.uid_of(&user)?;
     let event = session.event(EventKind::Assign, Some(&user));
     let registry = &session.running()?.registry;
@@ -252,7 +253,8 @@ fn page(registry: &Registry, after: Option<String>) -> Reply<TokenPage> {
     })
 }
 
-/// The serial on a token's back often has other zeros, hyphens or case than the one in the file.
+/// The error for an unknown serial. The serial on a token's back often has other zeros, hyphens or
+/// case than the one in the file.
 fn no_such_token(registry: &Registry, token: &AccountId) -> Fault {
     let essence = |serial: &str| {
         let symbols = serial.chars().filter(|symbol| symbol.is_alphanumeric());
@@ -276,7 +278,8 @@ fn no_such_token(registry: &Registry, token: &AccountId) -> Fault {
     Fault::new(FaultKind::NotFound, message)
 }
 
-/// The latest, since an expired key may have the serial of its successor.
+/// The account's latest device with this serial. An expired key may have the serial of its
+/// successor.
 fn with_serial<'a>(account: &'a Account, token: &AccountId) -> Option<&'a Device> {
     (account.devices.iter()).rfind(|device| device.serial.as_deref() == Some(token.name()))
 }

@@ -14,20 +14,21 @@ use crate::account::AccountId;
 use crate::admin::permit::Permit;
 use crate::admin::{Fault, Reply, Session};
 
-/// How long polkit's leave to view counts on one connection, so that a password is not asked for
-/// at every page.
+/// How long polkit's permission to view lasts on one connection, so that a password is not asked
+/// for at every page.
 const VIEWING_LASTS: Duration = Duration::from_secs(5 * 60);
 
 /// What a call does, and to which account.
 #[derive(Clone, Copy)]
 pub enum Need<'a> {
-    /// It only finishes what this connection was allowed to begin.
+    /// The call only finishes what this connection was allowed to begin.
     Nothing,
-    /// `None`: all accounts, or the daemon.
+    /// The call views an account. `None`: all accounts, or the daemon.
     View(Option<&'a Who>),
-    /// With `self_service`, the account's own user may make this change too.
+    /// The call changes an account's devices. With `self_service`, the account's own user may make
+    /// this change too.
     Devices(Action, &'a Who),
-    /// The account's own user never may.
+    /// The call makes a change that the account's own user may never make.
     Account(Action, &'a Who),
     SelfService,
     Admin,
@@ -114,7 +115,8 @@ fn change(session: &mut Session<'_>, action: Action, who: &Who, owner_may: bool)
     }
 }
 
-/// A virtual account with the caller's name is most likely the caller's own, at the VPN.
+/// Whether this is a virtual account with the caller's name. That is most likely the caller's own,
+/// at the VPN.
 fn is_callers_namesake(session: &Session<'_>, who: &Who) -> Reply<bool> {
     let caller = session.daemon.host.users.by_uid(session.caller.uid)?;
     Ok(caller.is_some_and(|caller| AccountId::virtual_named(&caller.name).who() == *who))
@@ -132,7 +134,8 @@ fn require_self_service(session: &Session<'_>) -> Reply<()> {
     Err(Fault::new(FaultKind::Denied, message))
 }
 
-/// A session that was left open must not be enough to replace the second factor.
+/// Fails unless the caller has recently given a code. A session that was left open must not be
+/// enough to replace the second factor.
 fn require_proof(session: &Session<'_>, id: &AccountId) -> Reply<Permit> {
     if !session.daemon.host.quotas.allows_event(session.caller.uid) {
         return Err(Fault::new(

@@ -43,7 +43,7 @@ const FIXED_INTERFACES: &str = r#"  <interface name="org.freedesktop.DBus.Intros
   </interface>
 "#;
 
-const REGISTRY_ARGUMENTS: &str = r#"      <arg name="arguments" type="a{sv}" direction="in"/>
+const ADMIN_ARGUMENTS: &str = r#"      <arg name="arguments" type="a{sv}" direction="in"/>
       <arg name="reply" type="a{sv}" direction="out"/>
 "#;
 
@@ -53,7 +53,7 @@ pub fn of(path: &str) -> String {
         xml += FIXED_INTERFACES;
         xml += &format!("  <interface name=\"{}\">\n", admin::INTERFACE);
         for name in methods::NAMES {
-            xml += &format!("    <method name=\"{name}\">\n{REGISTRY_ARGUMENTS}    </method>\n");
+            xml += &format!("    <method name=\"{name}\">\n{ADMIN_ARGUMENTS}    </method>\n");
         }
         xml += "  </interface>\n";
     } else if let Some(below) = OBJECT_PATH.strip_prefix(path.trim_end_matches('/'))

@@ -23,7 +23,8 @@ struct Calls<'a, L> {
     deadline: Instant,
 }
 
-/// `invokers_slot` is the connection's, because a stopped su holds that after its login too.
+/// Serves `Begin`, and runs the login to its end. `invokers_slot` belongs to the connection,
+/// because a stopped su keeps its connection after the login too.
 pub fn begin<'a>(
     daemon: &'a Daemon,
     caller: &Caller,

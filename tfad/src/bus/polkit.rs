@@ -16,7 +16,7 @@ const PATH: &str = "/org/freedesktop/PolicyKit1/Authority";
 const INTERFACE: &str = "org.freedesktop.PolicyKit1.Authority";
 
 const TO_FIND_POLKIT: Duration = Duration::from_secs(30);
-/// A rule may have the caller type a password.
+/// How long polkit may take to decide. A rule may have the caller type a password.
 const TO_DECIDE: Duration = Duration::from_secs(5 * 60);
 
 /// The actions of `packaging/org.tfad.policy`.
@@ -48,7 +48,8 @@ pub enum Decision {
     AgentNeeded,
 }
 
-/// Each question has a connection of its own, so that one open password prompt delays no other.
+/// Asks polkit. Each question has a connection of its own, so that one open password prompt delays
+/// no other.
 pub fn ask(
     bus: &Path,
     caller: &Caller,

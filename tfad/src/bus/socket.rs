@@ -24,7 +24,7 @@ const HANDSHAKE_LINES: usize = 16;
 /// Threads that wait in `accept`, so that a login does not wait for one to start.
 const SPARE_THREADS: usize = 4;
 
-/// Replaces a socket that a dead daemon left, and nothing else.
+/// Listens at `path`. It replaces a socket that a dead daemon left, and nothing else.
 pub fn bind(path: &Path) -> io::Result<UnixListener> {
     let is_socket = path
         .symlink_metadata()
@@ -71,7 +71,7 @@ impl Pool {
         })
     }
 
-    /// The thread that accepts a connection serves it.
+    /// Accepts connections, and serves each on the thread that accepted it.
     fn work(self: Arc<Self>) {
         loop {
             let Ok((stream, _)) = self.listener.accept() else {

@@ -13,7 +13,8 @@ const INTROSPECTABLE: &str = "org.freedesktop.DBus.Introspectable";
 const PEER: &str = "org.freedesktop.DBus.Peer";
 const INTERFACES: [&str; 4] = [INTROSPECTABLE, PEER, login::INTERFACE, admin::INTERFACE];
 
-/// Returns false for a call that is none of these, and is still to be answered.
+/// Answers a call to a standard interface. Returns false for any other call, which is still to be
+/// answered.
 pub fn serve(link: &mut impl Replies, call: &Message) -> io::Result<bool> {
     if call.message_type() != Type::MethodCall {
         return Ok(true);

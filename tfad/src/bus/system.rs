@@ -33,7 +33,8 @@ const PRIMARY_OWNER: u32 = 1;
 const DEPARTURES: &str = "type='signal',sender='org.freedesktop.DBus',\
                           interface='org.freedesktop.DBus',member='NameOwnerChanged',arg2=''";
 
-/// `first_try` hears when the first attempt to take the name is over, however it went.
+/// Starts serving the bus. `first_try` hears when the first attempt to take the name is over,
+/// however it went.
 pub fn start(daemon: Arc<Daemon>, path: PathBuf, first_try: SyncSender<()>) {
     std::thread::spawn(move || {
         let mut reported = String::new();
@@ -217,7 +218,7 @@ impl<'a> Bus<'a> {
 }
 
 impl Drop for Bus<'_> {
-    /// Threads that still hold the outbox must not keep the name.
+    /// Ends the connection, so that threads which still hold the outbox do not keep the name.
     fn drop(&mut self) {
         let _ = self.wire.stream().shutdown(Shutdown::Both);
     }

@@ -20,14 +20,15 @@ pub struct Survey {
 
 #[derive(Default)]
 struct Round {
-    /// Absent once the round has ended.
+    /// When the round began. Absent once the round has ended.
     began: Option<Instant>,
     looking_for: Option<Need>,
     problems: Vec<String>,
 }
 
 impl Survey {
-    /// Begins a round, or joins the one under way.
+    /// What is wrong with the things that `config` names. It begins a round of look-ups, or joins
+    /// the one under way.
     pub fn problems(self: &Arc<Self>, config: &Config) -> Vec<String> {
         let mut round = lock(&self.round);
         if round.began.is_none() {
@@ -47,7 +48,9 @@ impl Survey {
             };
         }
         let left = PATIENCE.saturating_sub(round.began.map_or(PATIENCE, |it| it.elapsed()));
-        let waited = (self.ended).wait_timeout_while(round, left, |round| round.began.is_some());
+        let waited = self
+            .ended
+            .wait_timeout_while(round, left, |round| round.began.is_some());
         let (round, _) = waited.unwrap_or_else(PoisonError::into_inner);
         let late = round.looking_for.iter().map(|need| {
             need.problem(&io::Error::new(
@@ -61,8 +64,8 @@ impl Survey {
     fn go_through(&self, needs: Vec<Need>) {
         for need in needs {
             lock(&self.round).looking_for = Some(need.clone());
-            let fault = need.look().and_then(|()| check_content(&need.thing)).err();
-            let problem = fault.map(|cause| need.problem(&cause));
+            let found = need.look().and_then(|()| validate_content(&need.thing));
+            let problem = found.err().map(|cause| need.problem(&cause));
             let mut round = lock(&self.round);
             round.looking_for = None;
             round.problems.extend(problem);
@@ -72,7 +75,7 @@ impl Survey {
     }
 }
 
-fn check_content(thing: &Thing) -> io::Result<()> {
+fn validate_content(thing: &Thing) -> io::Result<()> {
     let read = match thing {
         Thing::Secret(path) => files::secret(path).map(drop),
         Thing::Certificates(path) => files::certificates(path).map(drop),

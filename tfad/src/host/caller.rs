@@ -4,7 +4,7 @@ use nix::unistd::geteuid;
 
 use crate::host::users::Users;
 
-/// From the kernel or the bus, never from the caller.
+/// The identity of a caller. It comes from the kernel or the bus, never from the caller.
 #[derive(Clone, Debug)]
 pub struct Caller {
     pub uid: u32,
@@ -14,18 +14,20 @@ pub struct Caller {
 }
 
 impl Caller {
-    /// Root, or the daemon's own user, who can read the key and write the registry anyway.
+    /// Whether the caller is root or the daemon's own user, who can read the key and write the
+    /// registry anyway.
     pub fn is_admin(&self) -> bool {
         self.uid == 0 || self.uid == geteuid().as_raw()
     }
 
-    /// For the audit log: `root`, or `alice as root` after sudo.
+    /// Names the caller for the audit log: `root`, or `alice as root` after sudo.
     pub fn describe(&self, users: &dyn Users) -> String {
         let name = |uid| match users.by_uid(uid) {
             Ok(Some(user)) => user.name,
             _ => format!("uid {uid}"),
         };
-        let login_uid = (self.pid)
+        let login_uid = self
+            .pid
             .and_then(|pid| std::fs::read_to_string(format!("/proc/{pid}/loginuid")).ok())
             .and_then(|text| text.trim().parse().ok())
             .filter(|&uid| uid != u32::MAX && uid != self.uid);

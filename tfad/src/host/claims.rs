@@ -9,7 +9,7 @@ use tfad_api::login::Claims;
 use super::{Host, ssh_key};
 use crate::verifier::{Facts, Person, Purpose, Refusal, Result, Rights};
 
-/// A caller's claims, less those that its rights do not let it make.
+/// A caller's claims, without those that it has no right to make.
 pub struct Believed {
     pub claims: Claims,
     pub rights: Rights,

@@ -11,7 +11,7 @@ use super::{Broken, Host};
 use crate::verifier::{Purpose, Refusal, Rights};
 
 impl Host {
-    /// What would come of a login. With a `listed` user, NSS is not asked for the name.
+    /// Explains how a login would end. With a `listed` user, NSS is not asked for the name.
     pub fn explain(&self, query: Explain, listed: Option<User>) -> Result<Explanation, Broken> {
         let setup = self.setup()?;
         let is_virtual = setup.config.is_virtual_service(&query.service);

@@ -1,4 +1,4 @@
-//! The one-time lockout override: files that root paths, and that a login claims by renaming.
+//! The one-time lockout override: files that root places, and that a login claims by renaming.
 //!
 //! Nothing here needs the configuration, the key or the store.
 

@@ -66,7 +66,8 @@ impl Quotas {
         counted_once.map(|(_, held)| held).sum()
     }
 
-    /// Keeps a local user from flushing the bounded log, and from keeping the disk busy.
+    /// Whether `uid` may cause another audit event now. The limit keeps a local user from flushing
+    /// the bounded log, and from keeping the disk busy.
     pub fn allows_event(&self, uid: u32) -> bool {
         let mut events = lock(&self.events);
         events.retain(|_, (since, _)| since.elapsed() < Duration::from_secs(60));

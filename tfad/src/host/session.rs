@@ -10,7 +10,8 @@ use super::directory::Resolved;
 use crate::verifier::{Purpose, Rights};
 
 impl Host {
-    /// Returns whether it was logged. Only callers who may verify anyone are believed.
+    /// Logs that a session has opened, and returns whether it did. Only callers who may verify
+    /// anyone are believed.
     pub fn log_session(&self, caller: &Caller, claims: Claims) -> bool {
         let users = &*self.users;
         let rights = self.setup().map(|setup| setup.rights_of(caller, users));
@@ -32,7 +33,8 @@ impl Host {
     }
 }
 
-/// sshd lists the methods that admitted a login, and only two of them run PAM's auth stack.
+/// Whether sshd admitted the login without PAM's auth stack. sshd lists the methods that admitted a
+/// login, and only two of them run PAM's auth stack.
 fn skipped_auth_stack(ssh_auth_info: &str) -> bool {
     let runs_it = |method: &str| method == "password" || method.starts_with("keyboard-interactive");
     !ssh_auth_info.is_empty() && !ssh_auth_info.lines().any(runs_it)

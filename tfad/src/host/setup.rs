@@ -72,13 +72,14 @@ impl Setup {
 }
 
 impl Broken {
-    /// `text` is that of the file at `path`, or empty if it could not be read.
+    /// Describes why the configuration did not load. `text` is that of the file at `path`, or empty
+    /// if it could not be read.
     pub fn new(error: &tfad_config::Error, path: &Path, text: &str) -> Self {
         let advice = if error.is_denied() {
             let how = tfad_config::how_to_let_read(path);
             format!("{how}\nThen run `tfactl reload`.")
         } else {
-            "Mend the file, then run `tfactl reload`.".into()
+            "Fix the file, then run `tfactl reload`.".into()
         };
         Self {
             cause: error.to_string(),

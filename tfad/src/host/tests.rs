@@ -224,9 +224,10 @@ fn no_login_is_admitted_without_an_allow_or_a_passed_check() {
         }
         let wanted: Vec<&str> = verify.iter().filter_map(|(_, answer)| *answer).collect();
         for answer in ["", "wrong", "word", CODES[0], OUTSIDE_ANSWER] {
-            match enrolled {
-                true => bench.enroll("alice"),
-                false => bench.edit("alice", |account| *account = Account::default()),
+            if enrolled {
+                bench.enroll("alice");
+            } else {
+                bench.edit("alice", |account| *account = Account::default());
             }
             let next = bench.converse(&ROOT, Claims { one_prompt, ..claims("alice") }, |_| answer.into());
             let mut counts = seen.get();

@@ -1,4 +1,5 @@
-//! Users and groups, as a parameter. "Cannot tell" is an error, never a no.
+//! Looks up users and groups, behind a trait that tests replace. A look-up that cannot be answered
+//! is an error, and never a "no".
 
 use std::collections::BTreeMap;
 use std::ffi::CString;
@@ -11,7 +12,7 @@ pub struct User {
     pub name: String,
     pub uid: u32,
     pub gid: u32,
-    /// Groups of which it is known already whether the user is in them.
+    /// For each group that was already looked up, whether the user is in it.
     pub memberships: BTreeMap<String, bool>,
 }
 
@@ -21,7 +22,7 @@ pub enum Error {
         "NSS failed to look up {0}: {1}\nSee that sssd, or whatever serves the directory, is running."
     )]
     Failed(String, nix::Error),
-    /// A typo and a directory outage both look like this.
+    /// The group does not exist. A typo and a directory outage both look like this.
     #[error("NSS knows no group {0:?}\nCheck its name, and that its directory is in reach.")]
     NoGroup(String),
 }
@@ -29,7 +30,7 @@ pub enum Error {
 pub trait Users: Send + Sync {
     fn by_name(&self, name: &str) -> Result<Option<User>, Error>;
     fn by_uid(&self, uid: u32) -> Result<Option<User>, Error>;
-    /// `user` is `None` for a virtual account, which is in no group.
+    /// Whether `user` is in `group`. `user` is `None` for a virtual account, which is in no group.
     fn is_member(&self, user: Option<&User>, group: &str) -> Result<bool, Error>;
 }
 

@@ -11,14 +11,15 @@ const MOST_NAMESAKES: u32 = 100;
 impl Registry {
     /// The name by which `remember` tells this host from all others, even a clone or a namesake.
     pub fn unique_name_of(&self, host: &str) -> Result<String, Error> {
-        Ok(match self.names.is_fleet {
-            true => format!("{host} {}", self.names.identity.id()?),
-            false => host.into(),
-        })
+        if !self.names.is_fleet {
+            return Ok(host.into());
+        }
+        Ok(format!("{host} {}", self.names.identity.id()?))
     }
 
-    /// A change of `local_accounts` must not turn an enrolled account into an unenrolled one.
-    pub(super) fn check_not_misfiled(
+    /// Fails if the account's devices are filed under its other name. A change of `local_accounts`
+    /// must not turn an enrolled account into an unenrolled one.
+    pub(super) fn require_not_misfiled(
         &self,
         id: &AccountId,
         account: &Account,
@@ -32,16 +33,18 @@ impl Registry {
         // Handlers ask those who have an address, and invitations those who were invited.
         let is_asked = |it: &Account| !it.attributes.is_empty() || it.invitation.is_some();
         let (other, _) = self.read_named(&other)?;
-        let name = id.name().into();
-        match other.is_enrolled() || (is_asked(&other) && !is_asked(account)) {
-            false => Ok(()),
-            true if self.names.is_local(id.name()) => Err(Error::OnlyShared(name)),
-            true => Err(Error::OnlyLocal(name)),
+        if !(other.is_enrolled() || (is_asked(&other) && !is_asked(account))) {
+            Ok(())
+        } else if self.names.is_local(id.name()) {
+            Err(Error::OnlyShared(id.name().into()))
+        } else {
+            Err(Error::OnlyLocal(id.name().into()))
         }
     }
 
-    /// Should `[store]` ever go missing, the registry that the host had by itself must not open
-    /// as if nothing had happened: nobody may be enrolled in it.
+    /// Renames the SQLite registry that the host had before it joined a fleet. If `[store]` ever
+    /// goes missing, that registry must not open as if nothing had happened, because nobody may be
+    /// enrolled in it.
     pub(super) fn set_own_registry_aside(&self) {
         if !self.names.is_fleet {
             return;
@@ -79,7 +82,8 @@ impl Registry {
         warnings
     }
 
-    /// A reinstalled host looks just like a second one with the same name, so the admin decides.
+    /// Warns if a record belongs to another host with this one's name. A reinstalled host looks
+    /// just like a second one with the same name, so the admin decides.
     fn warn_about(&self, name: &str) -> Result<Option<String>, Error> {
         let (account, _) = self.read(&AccountId::Unix(name.into()))?;
         if account.is_enrolled() || !account.retired.is_empty() {

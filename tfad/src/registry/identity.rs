@@ -21,7 +21,7 @@ const MACHINE_ID: &str = "/etc/machine-id";
 
 pub struct Identity {
     pub path: PathBuf,
-    /// Today's name, in the letters that an id may have.
+    /// The host's current name, in the characters that an id may have.
     pub host_name: String,
     /// Held while the file is made.
     making: Mutex<()>,
@@ -36,7 +36,7 @@ impl Identity {
         }
     }
 
-    /// `None` until something has needed an id.
+    /// The id in the file. `None` until something has needed an id.
     pub fn pinned(&self) -> Result<Option<String>, Error> {
         let text = match fs::read_to_string(&self.path) {
             Err(cause) if cause.kind() == ErrorKind::NotFound => return Ok(None),
@@ -91,7 +91,7 @@ fn is_in_id(c: char) -> bool {
     c.is_ascii_alphanumeric() || "._-+".contains(c)
 }
 
-/// A hash, because the machine's id is meant to stay private.
+/// Identifies the machine. It is a hash, because the machine's id is meant to stay private.
 fn machine() -> Option<String> {
     let id = fs::read_to_string(MACHINE_ID).ok()?;
     let digest = Sha256::digest(format!("tfad {}", id.trim()));

@@ -38,7 +38,8 @@ impl Key {
         })
     }
 
-    /// A random nonce, then the ciphertext. It opens only under the same record name.
+    /// Encrypts a record: a random nonce, then the ciphertext. It opens only under the same record
+    /// name.
     pub fn seal(&self, name: &str, plain: &[u8]) -> Result<Vec<u8>, Error> {
         let nonce = random::bytes(NONCE_LENGTH)?;
         let payload = Payload {
@@ -105,7 +106,7 @@ impl KeyFiles {
         if let Some(key) = pending {
             return self.promote().map(|()| key);
         }
-        self.check_pending()?;
+        self.require_readable_pending()?;
         Err(match current? {
             Some(_) => Error::WrongKey(self.path.clone()),
             None => Error::NoKey(self.path.clone()),
@@ -118,7 +119,7 @@ impl KeyFiles {
     }
 
     /// Fails if `key.new` may hold a key that cannot be read.
-    pub fn check_pending(&self) -> Result<(), Error> {
+    pub fn require_readable_pending(&self) -> Result<(), Error> {
         match read(&self.new_path) {
             Err(error) if !error.is_lost_key() => Err(error),
             _ => Ok(()),

@@ -57,7 +57,7 @@ impl Names {
         })
     }
 
-    /// `None` for a record that is not this host's business.
+    /// The account that a record is for. `None` if the record does not concern this host.
     pub fn id(&self, record: &str) -> Option<AccountId> {
         let id = match record.split_once(':')? {
             ("unix", name) => AccountId::Unix(name.into()),
@@ -68,7 +68,8 @@ impl Names {
         self.of(&id).is_ok_and(|here| here == record).then_some(id)
     }
 
-    /// A full disk, on which no id can be made, must not stand in the way of a backup.
+    /// Describes this host for a backup. A full disk, on which no id can be made, must not stand in
+    /// the way of a backup.
     pub fn source(&self) -> Source {
         Source {
             host: self.identity.host_name.clone(),
@@ -81,10 +82,10 @@ impl Names {
     pub fn restored(&self, record: &str, source: &Source) -> Option<String> {
         if let Some((host, name)) = split_local(record) {
             let is_ours = || self.identity.pinned().ok().flatten().as_deref() == Some(host);
-            return match self.is_fleet {
-                true => Some(record.into()),
-                false => is_ours().then(|| format!("unix:{name}")),
-            };
+            if self.is_fleet {
+                return Some(record.into());
+            }
+            return is_ours().then(|| format!("unix:{name}"));
         }
         match record.split_once(':')? {
             ("unix", name) if self.is_listed(name) && source.fleet != self.is_fleet => {
@@ -109,7 +110,7 @@ pub fn local(host: &str, name: &str) -> String {
     format!("local:{host}:{name}")
 }
 
-/// The host and the account.
+/// Splits the name of a local record into the host and the account.
 pub fn split_local(record: &str) -> Option<(&str, &str)> {
     record.strip_prefix("local:")?.split_once(':')
 }

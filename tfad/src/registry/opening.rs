@@ -64,9 +64,9 @@ impl Registry {
     }
 
     /// Whether the next start would find the key that is in use.
-    pub(super) fn check_key_file(&self, key: &Key) -> Result<(), Error> {
+    pub(super) fn require_key_file(&self, key: &Key) -> Result<(), Error> {
         let files = lock(&self.key_files);
         files.find(&key.id)?;
-        files.check_pending()
+        files.require_readable_pending()
     }
 }

@@ -17,9 +17,9 @@ const MOST_CONFLICTS: usize = 1000;
 const BATCH: usize = 250;
 
 impl Registry {
-    /// Merges a backup in one transaction. Where the registry is lost, it comes into being whole:
-    /// no login meets an empty one. With `key_lost`, so it does in place of a registry that no key
-    /// opens.
+    /// Merges a backup in one transaction. If the registry is lost, the new one appears complete,
+    /// so that no login finds it empty. With `key_lost`, the backup also replaces a registry that
+    /// no key opens.
     pub fn restore(
         &self,
         backup: &mut Reader<impl BufRead + Seek>,
@@ -58,7 +58,7 @@ impl Registry {
         Ok(report)
     }
 
-    /// The key for a registry that starts afresh.
+    /// The key for a new registry.
     fn fresh_key(&self) -> Result<Key, Error> {
         let files = lock(&self.key_files);
         let current = files.current().ok().flatten();
@@ -74,7 +74,8 @@ struct Merge<'a, R> {
     /// Accounts under the names that they get here. Two may get the same.
     batch: BTreeMap<String, Vec<Account>>,
     is_last_batch: bool,
-    /// Goes into the last batch, and is then in `logged` with its time.
+    /// The restore's audit event. It goes into the last batch, and is then in `logged` with its
+    /// time.
     event: Option<Event>,
     logged: Vec<Event>,
     report: Restored,

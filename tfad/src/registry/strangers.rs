@@ -27,15 +27,17 @@ use crate::store::{self, Store};
 const MOST_STRANGERS: usize = 10_000;
 /// New names between two sweeps by one daemon.
 const SWEEP_EVERY: u32 = 1000;
-/// Few enough for the room that a full disk has left.
+/// Records that one transaction removes: few enough for the room that a full disk has left.
 const REMOVED_AT_ONCE: usize = 100;
-/// Kept among an account's retired ids, where daemons of format 1 accept it.
+/// Marks a name that has passed a check. It is kept among the account's retired ids, where daemons
+/// of format 1 accept it.
 const HAS_PASSED: &str = "stranger";
 
 #[derive(Default)]
 pub struct Sweeper {
     policy: Mutex<Policy>,
-    /// Starts at 0, so that frequent restarts cannot put the sweep off.
+    /// New names until the next sweep. It starts at 0, so that frequent restarts cannot put the
+    /// sweep off.
     names_until_due: AtomicU32,
     is_sweeping: AtomicBool,
 }
@@ -64,7 +66,7 @@ pub fn note_a_pass(record: &str, account: &mut Account, events: &[Event]) {
 }
 
 impl Registry {
-    /// The sweep goes by this policy to tell how far failures have faded.
+    /// Sets the policy by which the sweep tells how far failures have faded.
     pub fn set_throttle_policy(&self, policy: Policy) {
         *lock(&self.sweeper.policy) = policy;
     }
@@ -102,7 +104,7 @@ impl Registry {
     }
 }
 
-/// Returns how many strangers it dropped.
+/// Drops the strangers beyond the limit, and returns how many it dropped.
 fn sweep(store: &dyn Store, key: &Key, now: &Moment, policy: &Policy) -> Result<usize, Error> {
     let mut count = 0;
     // In the order in which their throttles run out.

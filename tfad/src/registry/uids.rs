@@ -3,7 +3,8 @@
 use super::Registry;
 
 impl Registry {
-    /// The hosts of a fleet may each have another uid for one name.
+    /// Whether accounts record their uid. In a fleet they do not, because each host may have
+    /// another uid for one name.
     pub fn keeps_uids(&self) -> bool {
         !self.names.is_fleet
     }

@@ -44,9 +44,10 @@ impl Registry {
     pub fn rekey(&self, event: Event) -> Result<PathBuf, Error> {
         let old = self.open()?;
         // Opening may have put `key.new` to use, since another host has changed the key already.
-        let new = match self.names.is_fleet {
-            true => lock(&self.key_files).pending().ok_or(Error::Unprepared)?,
-            false => lock(&self.key_files).prepare()?,
+        let new = if self.names.is_fleet {
+            lock(&self.key_files).pending().ok_or(Error::Unprepared)?
+        } else {
+            lock(&self.key_files).prepare()?
         };
         let event = self.audit.stamp(event, self.clock.now().wall);
         let reseal = |record: Record| {

@@ -6,7 +6,7 @@
 
 mod audit;
 mod connect;
-mod fault;
+mod error;
 mod pool;
 mod records;
 mod schema;
@@ -21,13 +21,13 @@ use tokio_postgres::Row;
 use tokio_postgres::types::Type;
 
 use self::connect::{Connection, Connector};
-use self::fault::{Fault, Outcome};
-use self::pool::{Pace, Pool};
+use self::error::{PgError, PgResult};
+use self::pool::{Pool, Workload};
 use self::schema::Header;
 use self::transaction::{Access, Parameters};
 use super::{
-    AccountNamer, Batches, Change, Destination, FORMAT, Found, PAGE_BYTES, Record, Result, Rewrite,
-    Store, Writes,
+    AccountNamer, Batches, Destination, FORMAT, Found, PAGE_BYTES, Record, Result, Rewrite, Store,
+    Update, Writes,
 };
 use crate::clock::offset_in_words;
 use crate::locks::lock;
@@ -51,12 +51,12 @@ impl Postgres {
         }
     }
 
-    /// Returns the audit ids that were given out.
+    /// Writes and commits, and returns the ids that the audit events got.
     async fn write_and_commit(
         &self,
         connection: &Connection,
         writes: &Writes,
-    ) -> Outcome<Vec<i64>> {
+    ) -> PgResult<Vec<i64>> {
         if writes.records.is_empty() && writes.events.is_empty() {
             return connection.commit().await.map(|()| Vec::new());
         }
@@ -69,16 +69,17 @@ impl Postgres {
 impl Store for Postgres {
     fn key_id(&self) -> Result<Option<String>> {
         self.pool.run(
-            Pace::Bulk,
+            Workload::Bulk,
             async |connection| schema::header(connection).await,
             async |_, header| Ok(header.map(|header| header.key_id)),
         )
     }
 
-    /// Only an admin asks for this, because it shuts out the hosts that are not upgraded yet.
+    /// Migrates the database. Only an admin asks for this, because it shuts out the hosts that are
+    /// not upgraded yet.
     fn migrate(&self, key_id: &str) -> Result<u32> {
         self.pool.run(
-            Pace::Bulk,
+            Workload::Bulk,
             async |connection| connection.look(key_id, "SELECT", &[]).await,
             async |connection, (_, header)| match header.format {
                 FORMAT => Ok(FORMAT),
@@ -89,7 +90,7 @@ impl Store for Postgres {
 
     fn create(&self, key_id: &str) -> Result<bool> {
         self.pool.run(
-            Pace::Bulk,
+            Workload::Bulk,
             async |connection| connection.begin(&Access::Everything).await,
             async |connection, ()| {
                 if schema::header(connection).await?.is_some() {
@@ -104,7 +105,7 @@ impl Store for Postgres {
     fn read(&self, key_id: &str, name: &str) -> Result<Found> {
         let select = "SELECT sealed FROM tfa_record WHERE name = $1";
         self.pool.run(
-            Pace::Login,
+            Workload::Login,
             async |connection| {
                 connection
                     .look(key_id, select, &[(&name, Type::TEXT)])
@@ -120,16 +121,16 @@ impl Store for Postgres {
         )
     }
 
-    fn update(&self, key_id: &str, names: &[String], change: Change<'_>) -> Result<()> {
+    fn update(&self, key_id: &str, names: &[String], change: Update<'_>) -> Result<()> {
         let access = Access::to_change(names);
-        let pace = access.pace();
+        let workload = access.workload();
         let ids = self.pool.run(
-            pace,
+            workload,
             async |connection| {
                 let early = async {
-                    match pace {
-                        Pace::Login => records::find(connection, names).await.map(Some),
-                        Pace::Bulk => Ok(None),
+                    match workload {
+                        Workload::Login => records::find(connection, names).await.map(Some),
+                        Workload::Bulk => Ok(None),
                     }
                 };
                 let (header, sealed) = join(connection.open(&access, key_id), early).await;
@@ -177,14 +178,14 @@ impl Store for Postgres {
             Destination::New { format } => connection.begin(access).await.map(|()| *format),
         };
         self.pool
-            .run(Pace::Bulk, start, async |connection, format| {
+            .run(Workload::Bulk, start, async |connection, format| {
                 match destination {
                     Destination::Existing => {}
                     Destination::Replacing { .. } => {
-                        records::start_afresh(connection, key_id).await?
+                        records::start_over(connection, key_id).await?
                     }
                     Destination::New { .. } => match schema::header(connection).await? {
-                        Some(_) => return Err(Fault::OtherKey),
+                        Some(_) => return Err(PgError::OtherKey),
                         None => schema::create(connection, key_id, format).await?,
                     },
                 }
@@ -207,7 +208,7 @@ impl Store for Postgres {
 
     fn remove(&self, key_id: &str, records: &[Record]) -> Result<()> {
         self.pool.run(
-            Pace::Login,
+            Workload::Login,
             async |connection| connection.open(&Access::to_change(&[]), key_id).await,
             async |connection, _| {
                 records::remove(connection, records).await?;
@@ -228,7 +229,7 @@ impl Store for Postgres {
             (&(PAGE_BYTES as i64), Type::INT8),
         ];
         self.pool.run(
-            Pace::Login,
+            Workload::Login,
             async |connection| connection.look(key_id, select, with).await,
             async |_, (rows, _)| rows.iter().map(records::from_row).collect(),
         )
@@ -236,8 +237,12 @@ impl Store for Postgres {
 
     fn all(&self, key_id: &str) -> Result<Vec<Record>> {
         self.pool.run(
-            Pace::Bulk,
-            async |connection| connection.open(&Access::Snapshot(Pace::Bulk), key_id).await,
+            Workload::Bulk,
+            async |connection| {
+                connection
+                    .open(&Access::Snapshot(Workload::Bulk), key_id)
+                    .await
+            },
             async |connection, _| {
                 let records = records::all(connection).await?;
                 connection.commit().await.map(|()| records)
@@ -247,12 +252,12 @@ impl Store for Postgres {
 
     fn rewrite(&self, key_id: &str, new_key_id: &str, rewrite: Rewrite<'_>) -> Result<()> {
         self.pool.run(
-            Pace::Bulk,
+            Workload::Bulk,
             async |connection| connection.open(&Access::Everything, key_id).await,
             async |connection, _| {
                 let old = records::all(connection).await?;
                 if let Some(writes) = connection.meanwhile(|| rewrite(old)).await {
-                    records::start_afresh(connection, new_key_id).await?;
+                    records::start_over(connection, new_key_id).await?;
                     records::write(connection, &writes, &self.namer).await?;
                 }
                 connection.commit().await
@@ -282,10 +287,14 @@ impl Store for Postgres {
                    clock_timestamp()
             FROM (SELECT devices, name LIKE 'token:%' AS token FROM tfa_record WHERE devices > 0) r";
         let (status, warnings) = self.pool.run(
-            Pace::Login,
+            Workload::Login,
             async |connection| connection.look(key_id, select, &[]).await,
             async |connection, (rows, header)| {
-                describe(connection, header.format, rows.first().ok_or(Fault::NoRow)?)
+                describe(
+                    connection,
+                    header.format,
+                    rows.first().ok_or(PgError::NoRow)?,
+                )
             },
         )?;
         *lock(&self.warnings) = warnings;
@@ -301,7 +310,7 @@ fn describe(
     connection: &Connection,
     format: u32,
     row: &Row,
-) -> Outcome<(StoreStatus, Vec<String>)> {
+) -> PgResult<(StoreStatus, Vec<String>)> {
     let count = |column: usize| row.try_get(column).map(i64::unsigned_abs);
     let ahead = Timestamp::now().duration_since(row.try_get(6)?);
     let offset = ahead.as_secs_f64().round() as i64;

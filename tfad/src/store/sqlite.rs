@@ -16,7 +16,7 @@ use tfad_api::paths;
 
 use self::files::Database;
 use super::{
-    Batches, Change, Destination, Error, FORMAT, Found, PAGE_BYTES, Record, Result, Rewrite, Store,
+    Batches, Destination, Error, FORMAT, Found, PAGE_BYTES, Record, Result, Rewrite, Store, Update,
 };
 use crate::locks::lock;
 
@@ -32,7 +32,7 @@ pub struct Sqlite {
 }
 
 #[derive(Debug, thiserror::Error)]
-enum Fault {
+enum DbError {
     #[error(transparent)]
     Sql(#[from] rusqlite::Error),
     #[error(transparent)]
@@ -43,7 +43,7 @@ enum Fault {
     Newer(u32),
 }
 
-type Outcome<T> = std::result::Result<T, Fault>;
+type DbResult<T> = std::result::Result<T, DbError>;
 
 impl Sqlite {
     pub fn new(state_dir: &Path) -> Self {
@@ -59,12 +59,13 @@ impl Sqlite {
         files::set_aside(&self.path)
     }
 
-    /// The connection is exclusive and behind one lock, so nothing changes while `work` runs.
-    /// After a failure it is closed, and the next call starts afresh. `None`: there is no file.
+    /// Runs `work` on the database, or returns `None` if there is no file. The connection is
+    /// exclusive and behind one lock, so nothing changes meanwhile. After a failure it is closed,
+    /// and the next call opens it again.
     fn with<T>(
         &self,
         may_create: bool,
-        work: impl FnOnce(&mut Database) -> Outcome<T>,
+        work: impl FnOnce(&mut Database) -> DbResult<T>,
     ) -> Result<Option<T>> {
         let mut open = lock(&self.open);
         let run = || {
@@ -79,41 +80,39 @@ impl Sqlite {
             *open = Some(database);
             Ok(Some(value))
         };
-        run().map_err(|fault| self.explain(fault))
+        run().map_err(|error| self.explain(error))
     }
 
     /// Migrates an older format if it can. Logins work without that, so they keep the room that a
     /// full disk has left, and a failure only puts the migration off.
-    fn migrated(&self, mut database: Database) -> Outcome<Database> {
+    fn migrated(&self, mut database: Database) -> DbResult<Database> {
         if !(1..FORMAT).contains(&database.format) || reserve::is_disk_full(&self.path) {
             return Ok(database);
         }
         let mut failed = lock(&self.failed_migration);
         failed.take_if(|(at, _)| at.elapsed() >= RETRY_MIGRATION_AFTER);
         if failed.is_none()
-            && let Err(fault) = database.migrate()
+            && let Err(error) = database.migrate()
         {
-            *failed = Some((Instant::now(), fault.to_string()));
+            *failed = Some((Instant::now(), error.to_string()));
             drop(database);
             return Database::open(&self.path);
         }
         Ok(database)
     }
 
-    fn with_key<T>(&self, id: &str, work: impl FnOnce(&mut Database) -> Outcome<T>) -> Result<T> {
+    fn with_key<T>(&self, id: &str, work: impl FnOnce(&mut Database) -> DbResult<T>) -> Result<T> {
         let done = self.with(false, |database| {
-            match database.key_id.as_deref() == Some(id) {
-                true => work(database).map(Some),
-                false => Ok(None),
-            }
+            let is_our_key = database.key_id.as_deref() == Some(id);
+            is_our_key.then(|| work(database)).transpose()
         });
         done?.flatten().ok_or(Error::OtherKey)
     }
 
-    fn explain(&self, fault: Fault) -> Error {
+    fn explain(&self, error: DbError) -> Error {
         let location = self.path.display().to_string();
-        let advice = match &fault {
-            &Fault::Newer(found) => {
+        let advice = match &error {
+            &DbError::Newer(found) => {
                 let known = FORMAT;
                 return Error::Newer {
                     location,
@@ -121,7 +120,7 @@ impl Sqlite {
                     known,
                 };
             }
-            Fault::Sql(error) => match error.sqlite_error_code() {
+            DbError::Sql(error) => match error.sqlite_error_code() {
                 Some(ErrorCode::NotADatabase | ErrorCode::DatabaseCorrupt) => {
                     "Move it and its -wal file away, then run `tfactl restore FILE` or `tfactl init`."
                 }
@@ -130,7 +129,7 @@ impl Sqlite {
             },
             _ => "Check the disk, and that tfad's user may write to the file and its directory.",
         };
-        Error::Failed(format!("{location}: {fault}\n{advice}"))
+        Error::Failed(format!("{location}: {error}\n{advice}"))
     }
 }
 
@@ -170,7 +169,7 @@ impl Store for Sqlite {
         })
     }
 
-    fn update(&self, key_id: &str, names: &[String], change: Change<'_>) -> Result<()> {
+    fn update(&self, key_id: &str, names: &[String], change: Update<'_>) -> Result<()> {
         self.with_key(key_id, |database| {
             let writes = change(records::find(&database.connection, database.format, names)?);
             if writes.records.is_empty() && writes.events.is_empty() {
@@ -207,7 +206,7 @@ impl Store for Sqlite {
             match destination {
                 Destination::Existing => {}
                 Destination::New { .. } => schema::create(&transaction, key_id, format)?,
-                Destination::Replacing { .. } => records::start_afresh(&transaction, key_id)?,
+                Destination::Replacing { .. } => records::start_over(&transaction, key_id)?,
             }
             while let Some(names) = batches.next_names() {
                 match batches.decide(records::find(&transaction, format, &names)?) {
@@ -253,7 +252,7 @@ impl Store for Sqlite {
             };
             database.make_room(writes.bytes())?;
             let transaction = database.connection.transaction()?;
-            records::start_afresh(&transaction, new_key_id)?;
+            records::start_over(&transaction, new_key_id)?;
             records::write(&transaction, &writes)?;
             transaction.commit()?;
             database.start_with_new_key(&self.path)

@@ -30,7 +30,7 @@ pub struct Checker<'a> {
     notices: Option<Vec<Message>>,
 }
 
-/// A check that held.
+/// A check that has passed.
 pub struct Passed {
     pub id: AccountId,
     pub proof: Proof,
@@ -66,7 +66,8 @@ impl<'a> Checker<'a> {
         &self.passed
     }
 
-    /// A check that fails ends the login, so one that has passed makes it *verified*.
+    /// Fails unless a check has passed. A check that fails ends the login, so one that has passed
+    /// makes it *verified*.
     pub fn require_a_pass(&self) -> Result<()> {
         if self.passed.is_empty() {
             return Err(Refusal::handler_failed("Verify has made no check"));
@@ -223,8 +224,9 @@ impl<'a> Checker<'a> {
         }
     }
 
-    /// One transaction: the throttle, the judgement, and the spending or the failure. During a
-    /// wait, `judge` must find right only what is too strong to guess. If it refuses, nothing counts.
+    /// Judges a guess in one transaction, which also spends the code or counts the failure. During
+    /// a wait, `judge` must accept only what is too strong to guess. If it returns a refusal,
+    /// nothing is counted.
     fn guess(
         &mut self,
         id: &AccountId,
@@ -366,7 +368,7 @@ impl<'a> Checker<'a> {
         ids
     }
 
-    /// For the log, if the account is not the user's own.
+    /// Names the account for the log, if it is not the user's own.
     fn whose(&self, id: &AccountId) -> Option<String> {
         (id != self.request.id()).then(|| format!("for_user {}", id.name()))
     }

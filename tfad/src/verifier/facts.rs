@@ -31,7 +31,7 @@ pub struct Facts {
 #[derive(Clone)]
 pub struct Person {
     pub id: AccountId,
-    /// To be recorded with a new device. `None` for a virtual account.
+    /// The uid to record with a new device. `None` for a virtual account.
     pub uid: Option<u32>,
 }
 
@@ -50,7 +50,7 @@ pub enum Purpose {
 pub enum Rights {
     /// Root and the `trusted_callers`, whose claims about a login are believed.
     Anyone,
-    /// A screen locker, for example.
+    /// A program that may verify only the user it runs as, such as a screen locker.
     OwnAccount,
 }
 

@@ -92,7 +92,8 @@ impl<'a, 'd> HandlerRun<'a, 'd> {
         Ok(Admission::Pass { digits, changes })
     }
 
-    /// An exemption that cannot be logged is not granted: the store may be a stale copy.
+    /// Logs an exemption, and grants it. An exemption that cannot be logged is not granted: the
+    /// store may be a stale copy.
     fn exempt(self, reason: Reason) -> Result<Admission> {
         self.checker.log_exemption(reason)?;
         Ok(Admission::Exempt)
@@ -129,7 +130,7 @@ impl<'a, 'd> HandlerRun<'a, 'd> {
         Err(Refusal::handler_failed("Prepare ended without a question"))
     }
 
-    /// Returns `None` if Prepare goes on.
+    /// Runs one action of Prepare. Returns `None` if Prepare goes on.
     fn prepare_action(&mut self, action: &'a Action) -> Result<Option<Prepared>> {
         Ok(Some(match action {
             Action::Allow { .. } if self.handler.is_built_in() => {
@@ -249,8 +250,8 @@ impl<'a, 'd> HandlerRun<'a, 'd> {
         Ok(())
     }
 
-    /// `register` in Prepare: the first device, on the strength of the password and of the
-    /// invitation, if there is one.
+    /// Runs `register` in Prepare, which adds the first device. The user has shown only the
+    /// password, and the invitation's code if there is an invitation.
     fn register_first(
         &mut self,
         template: &Option<String>,
@@ -290,7 +291,7 @@ impl<'a, 'd> HandlerRun<'a, 'd> {
         Ok(Prepared::Registered)
     }
 
-    /// `register` or `deregister` in Verify.
+    /// Runs `register` or `deregister` in Verify.
     fn change_devices(&mut self, action: &Action) -> Result<()> {
         self.checker.require_a_pass()?;
         match action {

@@ -158,7 +158,7 @@ impl PendingChanges {
 }
 
 impl Change {
-    /// Returns the events to log, each with its device.
+    /// Makes the change, and returns the events to log, each with its device.
     fn apply(self, account: &mut Account) -> Result<Vec<(EventKind, Option<String>)>> {
         Ok(match self {
             Self::Register {

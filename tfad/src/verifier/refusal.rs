@@ -11,11 +11,11 @@ pub type Result<T> = std::result::Result<T, Refusal>;
 #[derive(Debug)]
 pub struct Refusal {
     pub reason: Reason,
-    /// For the log.
+    /// The cause, for the log.
     pub detail: Option<String>,
     /// For the log: the device that the answer seems to be from.
     pub device: Option<String>,
-    /// For the user.
+    /// What the user is told.
     pub message: Option<Message>,
     /// Whether the store is what failed. Logging there could then double the wait.
     pub store_failed: bool,

@@ -17,8 +17,8 @@ use crate::registry::Registry;
 
 const CONFIRMATION_TRIES: u32 = 3;
 
-/// The limit is the program's own (sshd's `LoginGraceTime`, login's `LOGIN_TIMEOUT`), and no module
-/// can learn or extend it.
+/// Warns the user of the login's time limit. The limit is the program's own (sshd's
+/// `LoginGraceTime`, login's `LOGIN_TIMEOUT`), and no module can learn or extend it.
 const TIME_LIMIT: &str = "Nothing counts until this login ends. It usually has 2 minutes over SSH, and 1 at a console.\n\
     If it is cut off, delete the new entry in your app and log in again.\n";
 
@@ -32,7 +32,8 @@ pub struct Registration<'a> {
 }
 
 impl Registration<'_> {
-    /// Stores nothing: the new device is added to `changes`.
+    /// Takes the user through the registration. It stores nothing: the new device is added to
+    /// `changes`.
     pub fn run(self, dialogue: &mut Dialogue<'_>, changes: &mut PendingChanges) -> Result<()> {
         let (id, snapshot) = (&self.person.id, self.account.snapshot(self.began));
         let mut enrolment = Enrolment::new(&self.template)?;

@@ -18,7 +18,8 @@ pub struct Remembering<'a> {
 }
 
 impl<'a> Remembering<'a> {
-    /// Returns `None` for a login that can neither earn an exemption nor use one.
+    /// Works out how `remember` applies to a login. Returns `None` for a login that can neither
+    /// earn an exemption nor use one.
     pub fn of(handler: &Handler, request: &'a Request<'a>, registry: &Registry) -> Option<Self> {
         let facts = request.facts;
         let lasts = handler.remember.filter(|_| facts.may_change_things())?;

@@ -35,7 +35,8 @@ pub struct Who {
     pub is_virtual: bool,
 }
 
-/// Makes a new key. Nothing is stored before [`FinishEnroll`] on the same connection.
+/// Starts an enrolment by making a new key. Nothing is stored before [`FinishEnroll`] on the same
+/// connection.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Enroll {
     #[serde(flatten)]
@@ -49,7 +50,7 @@ pub struct Enrolment {
     #[serde(flatten)]
     pub who: Who,
     pub device: String,
-    /// Base32, unpadded.
+    /// The new key, in base32 without padding.
     pub secret: Secret,
     pub uri: Secret,
     /// Why the device may be of no use, or that the name has passed to another uid.
@@ -65,12 +66,12 @@ pub struct FinishEnroll {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Enrolled {
-    /// Empty when the account keeps the codes that it has.
+    /// The new recovery codes. Empty when the account keeps the codes that it has.
     pub recovery_codes: Vec<Secret>,
 }
 
-/// Takes either `device` or `all`, which also ends the recovery codes, the invitation and the
-/// remembered logins.
+/// Removes devices. It takes either `device` or `all`, which also ends the recovery codes, the
+/// invitation and the remembered logins.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Remove {
     #[serde(flatten)]
@@ -146,7 +147,7 @@ pub struct List {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct AccountPage {
-    /// May be empty although another page follows.
+    /// The entries of this page. A page may be empty although another follows.
     pub accounts: Vec<AccountInfo>,
     pub next: Option<String>,
 }
@@ -161,7 +162,7 @@ pub struct AccountInfo {
     pub scratch_codes_left: u32,
     /// Wrong answers that still count towards the throttle.
     pub failures: u32,
-    /// 0 when there is no wait.
+    /// How long the throttle makes the user wait. 0 when there is no wait.
     pub wait_seconds: u64,
     /// Exemptions by `remember` that hold on this host.
     pub remembered: u32,
@@ -172,7 +173,8 @@ pub struct AccountInfo {
     pub invitation_ended: bool,
     /// The uid that the name had when the account was enrolled. Absent in a fleet.
     pub uid: Option<u32>,
-    /// That the name has passed to another uid. For people, and absent from a [`List`].
+    /// A warning that the name has passed to another uid. It is for people, and absent from a
+    /// [`List`].
     pub warning: Option<String>,
     pub attributes: BTreeMap<String, String>,
 }
@@ -183,7 +185,7 @@ pub struct DeviceInfo {
     pub kind: DeviceKind,
     pub algorithm: Algorithm,
     pub digits: u8,
-    /// TOTP only.
+    /// TOTP only: the seconds in a step.
     pub period_seconds: Option<u32>,
     /// TOTP only: how far the device's clock is ahead of the host's.
     pub drift_seconds: Option<i64>,
@@ -210,7 +212,7 @@ pub struct Forget {
     pub who: Who,
 }
 
-/// An empty value removes the attribute.
+/// Sets attributes of an account. An empty value removes the attribute.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct SetAttributes {
     #[serde(flatten)]
@@ -248,11 +250,11 @@ pub struct Deleted {
     #[serde(flatten)]
     pub who: Who,
     pub devices: Vec<String>,
-    /// Of the hardware tokens among the devices.
+    /// The serial numbers of the hardware tokens among the devices.
     pub serials: Vec<String>,
     /// Unused recovery and scratch codes.
     pub recovery_codes: u32,
-    /// The keys.
+    /// The names of the attributes.
     pub attributes: Vec<String>,
     pub invitation: bool,
     pub override_revoked: bool,
@@ -271,7 +273,8 @@ pub struct Invitation {
     pub who: Who,
     pub code: Secret,
     pub expires: Timestamp,
-    /// That the name has passed to another uid. For people; its wording may change.
+    /// A warning that the name has passed to another uid. It is for people, and its wording may
+    /// change.
     pub warning: Option<String>,
 }
 

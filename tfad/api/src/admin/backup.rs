@@ -45,7 +45,7 @@ pub struct ReadBackup {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct BackupPiece {
-    /// Base64; empty at the end.
+    /// The next piece of the file, in base64. Empty at the end.
     pub data: String,
 }
 
@@ -53,7 +53,7 @@ pub struct BackupPiece {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct WriteBackup {
     pub offset: usize,
-    /// Base64.
+    /// A piece of the file, in base64.
     pub data: String,
 }
 
@@ -76,11 +76,11 @@ pub struct Restored {
     pub made: jiff::Timestamp,
     pub dry_run: bool,
     pub devices_added: u64,
-    /// They were there already. Their counters have moved forward, if at all.
+    /// Devices that the registry had already. Their counters can only have moved forward.
     pub devices_known: u64,
-    /// They were removed here, and stay so.
+    /// Devices that were removed here, and stay removed.
     pub devices_removed: u64,
-    /// The first 1,000.
+    /// The first 1,000 conflicts.
     pub conflicts: Vec<Conflict>,
     pub conflict_count: u64,
 }
@@ -88,7 +88,7 @@ pub struct Restored {
 /// Where the backup and the registry disagree, and what was done about it.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Conflict {
-    /// Such as `unix:alice`, `virtual:alice` or `token:SERIAL`.
+    /// The record's name, such as `unix:alice`, `virtual:alice` or `token:SERIAL`.
     pub record: String,
     pub detail: String,
 }

@@ -22,8 +22,8 @@ pub struct DaemonStatus {
     pub version: String,
     /// Whether logins can be decided. If not, `problems` says why and only the override works.
     pub ready: bool,
-    /// Each says what is wrong and, on further lines, what to do. A ready daemon may have some,
-    /// such as a failed reload or a full disk.
+    /// The daemon's problems. Each says what is wrong and, on further lines, what to do. A ready
+    /// daemon may have some, such as a failed reload or a full disk.
     pub problems: Vec<String>,
     pub started: Timestamp,
     pub config: String,
@@ -32,17 +32,17 @@ pub struct DaemonStatus {
     /// The file is no longer what the running configuration was loaded from.
     pub config_changed: bool,
     pub state_dir: String,
-    /// Absent while the configuration is broken.
+    /// The policy for users without a device. Absent while the configuration is broken.
     pub unenrolled: Option<String>,
     pub handlers: Vec<String>,
     /// The direct socket, if it is served.
     pub socket: Option<String>,
     /// Whether the daemon holds its name on the bus.
     pub on_bus: bool,
-    /// Absent while the store is out of reach.
+    /// The state of the store. Absent while the store is out of reach.
     pub store: Option<StoreStatus>,
     pub connections: u32,
-    /// Since the daemon started.
+    /// The logins since the daemon started.
     pub logins: Vec<LoginCount>,
 }
 
@@ -94,7 +94,8 @@ pub struct Migrated {
 /// Which handler would take a login. Runs no action.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Explain {
-    /// Whether the account is virtual follows from `service`, as it does in a login.
+    /// The name that would be typed. Whether the account is virtual follows from `service`, as it
+    /// does in a login.
     pub user: String,
     pub service: String,
     pub rhost: Option<String>,
@@ -125,9 +126,9 @@ pub struct Listed {
 pub struct Explanation {
     #[serde(flatten)]
     pub who: Who,
-    /// The handlers that were passed over, in order.
+    /// The handlers that did not match, in order.
     pub skipped: Vec<Skipped>,
-    /// Absent: the built-in one.
+    /// The handler that would take the login. Absent: the built-in one.
     pub handler: Option<String>,
     pub outcome: Outcome,
     /// For a refusal, the reason that the log would give.
@@ -148,7 +149,7 @@ pub struct Skipped {
 pub enum Outcome {
     /// The user is asked for a factor that they have.
     Ask,
-    /// The user registers a device, on the strength of the password.
+    /// The user registers a device, having shown only the password.
     Register,
     /// The user is asked for the code of an invitation, and then registers a device.
     Invited,

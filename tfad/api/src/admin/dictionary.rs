@@ -28,7 +28,8 @@ pub fn decode<T: DeserializeOwned>(dictionary: Dictionary<'_>) -> io::Result<T> 
     serde_json::from_value(Value::Object(fields.collect::<io::Result<_>>()?)).map_err(invalid)
 }
 
-/// For a call. A misspelt `dry_run` must not mean a real run, so an unknown name is an error.
+/// Decodes the arguments of a call. An unknown name is an error, because a misspelt `dry_run` must
+/// not mean a real run.
 pub fn decode_arguments<T: Serialize + DeserializeOwned>(
     dictionary: Dictionary<'_>,
 ) -> io::Result<T> {

@@ -28,7 +28,8 @@ pub struct Import {
     pub dry_run: bool,
 }
 
-/// Needs a user, a serial or both. Without a user it becomes an unassigned token.
+/// One device to import. It needs a user, a serial or both. Without a user it becomes an unassigned
+/// token.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ImportEntry {
@@ -43,12 +44,12 @@ pub struct ImportEntry {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Seed {
-    /// Hexadecimal.
+    /// The device's secret, in hexadecimal.
     pub secret: Secret,
     pub kind: DeviceKind,
     pub algorithm: Algorithm,
     pub digits: u8,
-    /// TOTP only.
+    /// TOTP only: the seconds in a step.
     pub period_seconds: u32,
     /// TOTP only: how many steps the device's clock is ahead of the host's.
     pub drift_steps: i64,
@@ -61,7 +62,7 @@ pub struct Seed {
     pub default_window: bool,
     /// The lowest step or counter that is still good.
     pub next: u64,
-    /// Typed before the code.
+    /// A PIN that is typed before the code.
     pub pin: Option<Secret>,
     pub expires: Option<Timestamp>,
     /// The 8-digit codes that are left. Absent: the source knows of no such thing.
@@ -70,7 +71,7 @@ pub struct Seed {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Imported {
-    /// One for each entry, in order.
+    /// One result for each entry, in order.
     pub results: Vec<ImportResult>,
 }
 
@@ -125,7 +126,8 @@ pub struct Assignment {
     /// How many devices the account has now.
     pub device_count: u32,
     pub recovery_codes_left: u32,
-    /// That the name has passed to another uid. For people; its wording may change.
+    /// A warning that the name has passed to another uid. It is for people, and its wording may
+    /// change.
     pub warning: Option<String>,
 }
 
@@ -144,7 +146,7 @@ pub struct ListTokens {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct TokenPage {
-    /// May be empty although another page follows.
+    /// The entries of this page. A page may be empty although another follows.
     pub tokens: Vec<TokenInfo>,
     pub next: Option<String>,
 }
@@ -155,7 +157,7 @@ pub struct TokenInfo {
     pub kind: DeviceKind,
     pub algorithm: Algorithm,
     pub digits: u8,
-    /// TOTP only.
+    /// TOTP only: the seconds in a step.
     pub period_seconds: Option<u32>,
     /// HOTP only: the next counter.
     pub counter: Option<u64>,

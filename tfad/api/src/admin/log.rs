@@ -14,7 +14,7 @@ methods! {
 /// `more` is false reads them all; asking again later follows the log.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Log {
-    /// Absent: everyone.
+    /// The account whose events are wanted. Absent: everyone.
     pub account: Option<Who>,
     pub since: Option<Timestamp>,
     /// The `next` of the page before. One beyond the end gives an empty page, whose `next` is the end.

@@ -28,7 +28,7 @@ impl Algorithm {
 impl FromStr for Algorithm {
     type Err = String;
 
-    /// Takes `HmacSHA256`, `HMAC-SHA-256`, `sha256` and the like.
+    /// Parses the name of a hash: `HmacSHA256`, `HMAC-SHA-256`, `sha256` and the like.
     fn from_str(text: &str) -> Result<Self, String> {
         let plain = text.to_ascii_uppercase().replace(['-', '_', ' '], "");
         [Self::HmacSHA1, Self::HmacSHA256, Self::HmacSHA512]

@@ -56,7 +56,8 @@ impl Enrolment {
         BASE32_NOPAD.encode(self.otp.secret.expose()).into()
     }
 
-    /// A line for whoever types the key, unless an app's defaults are right.
+    /// A line that tells whoever types the key which settings to choose. Empty if an app's defaults
+    /// are right.
     pub fn settings(&self) -> String {
         let (algorithm, digits) = (self.otp.algorithm, self.otp.digits);
         match (algorithm, digits, self.otp.period().unwrap_or(0)) {

@@ -83,8 +83,8 @@ impl Device {
         })
     }
 
-    /// Takes what `source`, a device with the same secret, knows better. A mere
-    /// `default_window` is not that. Returns what changed.
+    /// Updates the device from `source`, which has the same secret and may know something newer. A
+    /// `default_window` does not count as newer. Returns what changed.
     pub fn catch_up(
         &mut self,
         source: &Self,
@@ -156,7 +156,7 @@ impl Device {
         ]
     }
 
-    /// `TOTP, 30 s, SHA1, 6 digits`.
+    /// Describes the device, such as `TOTP, 30 s, SHA1, 6 digits`.
     pub fn in_words(&self) -> String {
         let Credential::Otp(otp) = &self.credential;
         let kind = match otp.period() {

@@ -199,8 +199,8 @@ fn an_older_code_of_a_device_that_runs_ahead_is_just_spent() {
 #[test]
 fn resync_clears_a_drift_that_came_from_a_wrong_clock() {
     let codes = oathtool(2000);
-    // The drift, the host's step when it was taken, and the device's once all is mended at 500.
-    for (drift, then, mended) in [
+    // The drift, the host's step when it was taken, and the device's once all is corrected at 500.
+    for (drift, then, corrected) in [
         (5, 500, 500),
         (100, 500, 504),
         (100, 500, 490),
@@ -210,8 +210,8 @@ fn resync_clears_a_drift_that_came_from_a_wrong_clock() {
         device.resync(then + drift, at_step(then)).unwrap();
         let fit = device.fit(&codes[500], at_step(500));
         assert!(matches!(fit, Fit::FutureMark { .. }), "{fit:?}");
-        device.resync(mended as u64, at_step(500)).unwrap();
-        assert!(accepts(&mut device, &codes[mended + 1], at_step(501)));
+        device.resync(corrected as u64, at_step(500)).unwrap();
+        assert!(accepts(&mut device, &codes[corrected + 1], at_step(501)));
     }
 }
 

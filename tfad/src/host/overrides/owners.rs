@@ -46,7 +46,8 @@ impl Owners {
         *note.get_or_insert(user.uid)
     }
 
-    /// A failure loses the notes only at a restart: the override must work on a read-only disk.
+    /// Saves the notes. A failure is not fatal, because the override must work on a read-only disk:
+    /// the notes then last until a restart.
     fn write(&self, notes: &Notes) -> std::io::Result<()> {
         if notes.is_empty() {
             return fs::remove_file(&self.path);
@@ -105,7 +106,8 @@ impl Overrides {
     }
 }
 
-/// Stays the same when a login renames the file, and changes when root touches it again.
+/// Identifies an override file. The key stays the same when a login renames the file, and changes
+/// when root touches it again.
 fn key(file: &Metadata, user: &str) -> String {
     let (inode, seconds, nanos) = (file.ino(), file.mtime(), file.mtime_nsec());
     format!("{inode} {seconds}.{nanos:09} {user}")

@@ -3,13 +3,13 @@
 use super::*;
 use crate::admin::daemon::reload_and_log;
 
-type Change = fn(&mut Claims);
+type Edit = fn(&mut Claims);
 
 const KEY: &str = "publickey ssh-ed25519 AAAA";
 /// Of the three zero bytes in [`KEY`], from `openssl sha256`.
 const FINGERPRINT: &str = "SHA256:cJ6AyISHokEeHuTfufIqhhSS0gxHZRUMDHlKvXD4FHw";
 
-fn is_exempt(bench: &Bench, change: Change) -> bool {
+fn is_exempt(bench: &Bench, change: Edit) -> bool {
     let mut claims = claims("alice");
     change(&mut claims);
     bench.converse(&ROOT, claims, |_| String::new()) == Next::Exempt
@@ -17,10 +17,10 @@ fn is_exempt(bench: &Bench, change: Change) -> bool {
 
 #[test]
 fn each_condition_holds_for_its_logins_and_for_no_others() {
-    let (usual, bobs): (Change, Change) = (|_| {}, |it| it.user = "bob".into());
-    let with_key: Change = |it| it.ssh_auth_info = format!("password\n{KEY}");
+    let (usual, bobs): (Edit, Edit) = (|_| {}, |it| it.user = "bob".into());
+    let with_key: Edit = |it| it.ssh_auth_info = format!("password\n{KEY}");
     let fingerprint = format!("ssh_key = '{FINGERPRINT}'");
-    let cases: [(&str, Change, Change); 14] = [
+    let cases: [(&str, Edit, Edit); 14] = [
         ("user = ['carol', 'alice']", usual, bobs),
         ("group = 'staff'", usual, bobs),
         ("group = ['staff', 'staff']", usual, bobs),

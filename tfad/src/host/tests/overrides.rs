@@ -23,7 +23,7 @@ fn with_override(config: &str) -> (Bench, PathBuf) {
 }
 
 impl Bench {
-    fn safe_mode_at(&self, service: &str) -> Next {
+    fn override_at(&self, service: &str) -> Next {
         let claims = Claims {
             service: service.into(),
             ..claims("alice")
@@ -104,7 +104,7 @@ fn no_number_of_waiting_tickets_keeps_the_override_out() {
 
 #[test]
 #[ignore = "needs root"]
-fn safe_mode_is_only_for_a_real_login_of_a_privileged_caller_that_allows_it() {
+fn the_override_is_only_for_a_real_login_of_a_privileged_caller_that_allows_it() {
     let (bench, file) = with_override("virtual_services = ['vpn']");
     for (caller, claims) in [
         (alice(), claims("alice")),
@@ -165,7 +165,7 @@ fn with_a_broken_configuration_no_service_that_may_be_virtual_offers_it() {
         let (mut bench, _) = with_override("virtual_services = ['was-virtual']");
         bench.restart_with(config);
         assert_eq!(
-            is_pass(&bench.safe_mode_at(service)),
+            is_pass(&bench.override_at(service)),
             passes,
             "{config} {service}"
         );
@@ -178,10 +178,11 @@ fn with_a_broken_configuration_no_service_that_may_be_virtual_offers_it() {
 fn a_claim_that_nothing_is_heard_of_stays_spent() {
     for crashes in [false, true] {
         let (bench, file) = with_override("");
-        let passed = bench.safe_mode_at("sshd");
-        match crashes {
-            true => bench.daemon.host.overrides.use_up_old_claims(),
-            false => bench.wait(120),
+        let passed = bench.override_at("sshd");
+        if crashes {
+            bench.daemon.host.overrides.use_up_old_claims()
+        } else {
+            bench.wait(120)
         }
         bench.give_up(&passed);
         assert_eq!(files_beside(&file), 0);
@@ -193,7 +194,7 @@ fn a_claim_that_nothing_is_heard_of_stays_spent() {
 #[ignore = "needs root"]
 fn the_next_attempt_on_a_handle_gives_its_claim_back() {
     let (bench, file) = with_override("");
-    let Next::Pass { ticket, .. } = bench.safe_mode_at("sudo") else {
+    let Next::Pass { ticket, .. } = bench.override_at("sudo") else {
         panic!()
     };
     let ticket = ticket.unwrap();
@@ -216,8 +217,8 @@ fn the_next_attempt_on_a_handle_gives_its_claim_back() {
 #[test]
 #[ignore = "needs root"]
 fn only_a_plain_file_of_roots_that_has_not_expired_counts() {
-    type Change = fn(&Path) -> std::io::Result<()>;
-    let changes: [(Change, bool); 13] = [
+    type Edit = fn(&Path) -> std::io::Result<()>;
+    let changes: [(Edit, bool); 13] = [
         (|it| fs::write(it, "expires=1\nuid=61001\n"), true),
         (|it| fs::write(it, "expires=1\nuid=61002\n"), false),
         (|it| fs::write(it, "expires=1\n"), true),

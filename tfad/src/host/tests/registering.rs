@@ -59,9 +59,10 @@ fn the_new_key_must_be_confirmed_within_three_tries() {
     for (typos, passes) in [(2, true), (3, false)] {
         let (bench, mut tries) = (Bench::new("unenrolled = 'enroll'"), 0..);
         let next = bench.converse(&ROOT, claims("alice"), |prompt| {
-            match tries.next() < Some(typos) {
-                true => "typo".into(),
-                false => phone(prompt, ""),
+            if tries.next() < Some(typos) {
+                "typo".into()
+            } else {
+                phone(prompt, "")
             }
         });
         assert_eq!(is_pass(&next), passes);

@@ -6,22 +6,23 @@ use tfad_api::admin::{Log, LogPage};
 use tokio_postgres::types::Type;
 
 use super::connect::Connection;
-use super::fault::{Fault, Outcome};
-use super::pool::{Pace, Pool};
+use super::error::{PgError, PgResult};
+use super::pool::{Pool, Workload};
 use super::transaction::{Access, Parameters};
 use crate::store::{PAGE_BYTES, Result};
 
 /// Events that are kept, for all hosts together.
 const MOST_EVENTS: i64 = 1_000_000;
-/// Old events go in batches, so that few logins wait for it.
+/// Events between two prunings. Old events are deleted in batches, so that few logins wait for it.
 const PRUNE_EVERY: i64 = 256;
-/// A backlog goes in portions that hold up no login for long.
+/// The most events that one pruning deletes, so that a backlog holds up no login for long.
 const MOST_PRUNED: i64 = 16 * PRUNE_EVERY;
 /// Events that one page looks at, and that it holds.
 const SEARCHED: i64 = 20_000;
 const PAGE: i64 = 1000;
 
-/// `ids` are committed, so a failure here must not fail their login. The next batch makes up for it.
+/// Deletes old events, if that is due. `ids` are committed, so a failure here must not fail their
+/// login. The next batch makes up for it.
 pub fn prune_if_due(pool: &Pool, key_id: &str, ids: &[i64]) {
     let due = |id: &&i64| **id > MOST_EVENTS && **id % PRUNE_EVERY == 0;
     let Some(last_to_go) = ids.iter().rfind(due).map(|id| id - MOST_EVENTS) else {
@@ -31,7 +32,7 @@ pub fn prune_if_due(pool: &Pool, key_id: &str, ids: &[i64]) {
                   WHERE id IN (SELECT id FROM tfa_audit WHERE id <= $1 ORDER BY id LIMIT $2)";
     let with: Parameters<'_> = &[(&last_to_go, Type::INT8), (&MOST_PRUNED, Type::INT8)];
     let _ = pool.run(
-        Pace::Login,
+        Workload::Login,
         async |connection| connection.open(&Access::to_change(&[]), key_id).await,
         async |connection, _| {
             connection.query(delete, with).await?;
@@ -40,7 +41,7 @@ pub fn prune_if_due(pool: &Pool, key_id: &str, ids: &[i64]) {
     );
 }
 
-/// `account` is a record's name.
+/// Reads a page of the log. `account` is a record's name.
 pub fn page(pool: &Pool, key_id: &str, query: &Log, account: Option<String>) -> Result<LogPage> {
     let after = query.after.unwrap_or(0).max(0);
     let extent = "SELECT coalesce((SELECT max(id) FROM tfa_audit), 0), max(id), count(*)
@@ -51,8 +52,8 @@ pub fn page(pool: &Pool, key_id: &str, query: &Log, account: Option<String>) -> 
                   ORDER BY id LIMIT $5";
     let with: Parameters<'_> = &[(&after, Type::INT8), (&SEARCHED, Type::INT8)];
     let start = async |connection: &Connection| connection.look(key_id, extent, with).await;
-    pool.run(Pace::Login, start, async |connection, (rows, _)| {
-        let row = rows.first().ok_or(Fault::NoRow)?;
+    pool.run(Workload::Login, start, async |connection, (rows, _)| {
+        let row = rows.first().ok_or(PgError::NoRow)?;
         let last: i64 = row.try_get(0)?;
         let Some(end) = row.try_get::<_, Option<i64>>(1)? else {
             return Ok(LogPage {
@@ -93,7 +94,7 @@ pub fn page(pool: &Pool, key_id: &str, query: &Log, account: Option<String>) -> 
 
 /// Waits for those that are writing to the log now, without holding up any. A writer has its lock
 /// on the table from before it draws an id until its commit shows.
-async fn outwait_writers(connection: &Connection) -> Outcome<()> {
+async fn outwait_writers(connection: &Connection) -> PgResult<()> {
     let select = "
         SELECT array_agg(virtualtransaction) FROM pg_locks
         WHERE relation = 'tfa_audit'::regclass AND mode = 'RowExclusiveLock'

@@ -15,13 +15,13 @@ use tokio_postgres::error::{Severity, SqlState};
 use tokio_postgres::tls::MakeTlsConnect;
 use tokio_postgres::{AsyncMessage, Client, Config, NoTls, Socket};
 
-use super::fault::{Fault, Outcome};
+use super::error::{PgError, PgResult};
 use crate::files;
 use crate::locks::lock;
 
 /// How long a server has to itself, before the next one is tried beside it.
 const HEAD_START: Duration = Duration::from_millis(300);
-/// For each address of a server's name.
+/// How long a TCP connection may take, for each address of a server's name.
 const TCP_PATIENCE: Duration = Duration::from_secs(3);
 
 pub struct Connection {
@@ -33,7 +33,8 @@ pub struct Connection {
 }
 
 impl Connection {
-    /// Says goodbye. Dropping hangs up instead, without waiting for answers that may never come.
+    /// Closes the connection in an orderly way. Dropping hangs up instead, without waiting for
+    /// answers that may never come.
     pub fn close(mut self) {
         self.driver = None;
     }
@@ -49,14 +50,15 @@ pub struct Connector {
     settings: tfad_config::Store,
     /// The server that was writable last time.
     favourite: AtomicUsize,
-    /// Making one reads all of the system's certificates, which costs more than connecting.
+    /// The TLS connectors made so far. Making one reads all of the system's certificates, which
+    /// costs more than connecting.
     tls: Mutex<Vec<(Trust, TlsConnector)>>,
 }
 
 #[derive(PartialEq)]
 struct Trust {
     mode: SslMode,
-    /// Absent: the system's.
+    /// The certificate authorities. Absent: the system's.
     roots: Option<Vec<Vec<u8>>>,
 }
 
@@ -76,14 +78,15 @@ impl Connector {
         servers.join(",")
     }
 
-    /// It reads the password and the authority each time, so that a renewal needs no reload.
-    pub async fn connect(&self, deadline: Instant) -> Outcome<Connection> {
+    /// Connects to the writable server. It reads the password and the authority each time, so that
+    /// a renewal needs no reload.
+    pub async fn connect(&self, deadline: Instant) -> PgResult<Connection> {
         let database = self.database()?;
         let mut servers: Vec<_> = database.servers.iter().enumerate().collect();
         servers.rotate_left(self.favourite.load(Ordering::Relaxed));
         let mut untried = servers.into_iter();
         let mut attempts = JoinSet::new();
-        let mut faults = Vec::new();
+        let mut errors = Vec::new();
         loop {
             if let Some((index, server)) = untried.next() {
                 let mode = database.ssl_mode(server);
@@ -97,21 +100,21 @@ impl Connector {
                     return Ok(connection);
                 }
                 Ok(Some(Ok((index, failed)))) => {
-                    let fault = failed.ok().and_then(Result::err).unwrap_or(Fault::Late);
-                    faults.push((database.servers[index].to_string(), fault));
+                    let error = failed.ok().and_then(Result::err).unwrap_or(PgError::Late);
+                    errors.push((database.servers[index].to_string(), error));
                 }
-                Ok(None) => return Err(Fault::NoServer(faults)),
+                Ok(None) => return Err(PgError::NoServer(errors)),
                 Ok(Some(Err(_))) | Err(_) => {}
             }
         }
     }
 
-    fn database(&self) -> Outcome<Database> {
-        let database = self.settings.database().map_err(Fault::Settings)?;
-        database.ok_or_else(|| Fault::Settings("[store] has no `url`".into()))
+    fn database(&self) -> PgResult<Database> {
+        let database = self.settings.database().map_err(PgError::Settings)?;
+        database.ok_or_else(|| PgError::Settings("[store] has no `url`".into()))
     }
 
-    fn config(&self, database: &Database, server: &Server) -> Outcome<Config> {
+    fn config(&self, database: &Database, server: &Server) -> PgResult<Config> {
         let mut config = Config::new();
         (config.host(&server.host).port(server.port))
             .connect_timeout(TCP_PATIENCE)
@@ -129,7 +132,7 @@ impl Connector {
         Ok(config)
     }
 
-    fn tls(&self, mode: SslMode) -> Outcome<Option<MakeTlsConnector>> {
+    fn tls(&self, mode: SslMode) -> PgResult<Option<MakeTlsConnector>> {
         if mode == SslMode::Disable {
             return Ok(None);
         }
@@ -153,7 +156,7 @@ impl Connector {
 }
 
 impl Trust {
-    /// As in libpq, an authority that was named is checked in every mode.
+    /// Makes the TLS connector. As in libpq, an authority that was named is checked in every mode.
     fn connector(&self) -> Result<TlsConnector, native_tls::Error> {
         let checks_name = self.mode == SslMode::VerifyFull;
         let mut builder = TlsConnector::builder();
@@ -173,7 +176,7 @@ async fn attempt(
     mode: SslMode,
     tls: Option<MakeTlsConnector>,
     server: String,
-) -> Outcome<Connection> {
+) -> PgResult<Connection> {
     let Some(tls) = tls else {
         return open(config.ssl_mode(Encryption::Disable), NoTls, &server).await;
     };
@@ -184,14 +187,14 @@ async fn attempt(
         _ => (Encryption::Require, None),
     };
     let opened = open(config.ssl_mode(first), tls.clone(), &server).await;
-    let code = opened.as_ref().err().and_then(Fault::code);
+    let code = opened.as_ref().err().and_then(PgError::code);
     match second.filter(|_| code == Some(&SqlState::INVALID_AUTHORIZATION_SPECIFICATION)) {
         Some(second) => open(config.ssl_mode(second), tls, &server).await,
         None => opened,
     }
 }
 
-async fn open<T>(config: &Config, tls: T, server: &str) -> Outcome<Connection>
+async fn open<T>(config: &Config, tls: T, server: &str) -> PgResult<Connection>
 where
     T: MakeTlsConnect<Socket, Stream: Send + 'static>,
 {
@@ -216,7 +219,7 @@ where
     let read_only = "SELECT current_setting('transaction_read_only')::bool";
     if connection.query_one(read_only, &[]).await?.try_get(0)? {
         connection.close();
-        return Err(Fault::ReadOnly);
+        return Err(PgError::ReadOnly);
     }
     Ok(connection)
 }

@@ -8,27 +8,29 @@ use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::connect::{Connection, Connector};
-use super::fault::{Fault, Outcome};
+use super::error::{PgError, PgResult};
 use crate::locks::lock;
 use crate::store::Result;
 
 const MOST_CONNECTIONS: usize = 4;
-/// For a whole operation, from waiting for a connection to the commit. One reply to the module
-/// may meet two that fail, and has 30 s.
+/// The time for a whole operation, from waiting for a connection to the commit. The module waits 30
+/// s for a reply, and one reply can hit two database time-outs.
 pub const DEADLINE: Duration = Duration::from_secs(8);
-/// The part of it that may go on waiting. One that started any later would likely fail halfway.
+/// How much of [`DEADLINE`] may be spent waiting for a connection. An operation that started any
+/// later would likely fail halfway.
 const LONGEST_WAIT: Duration = Duration::from_secs(5);
-/// A host at rest holds no connection, or the database would need one for each host.
+/// How long an unused connection is kept. An idle host holds none, or the database would need one
+/// for each host.
 const IDLE: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Pace {
+pub enum Workload {
     Login,
-    /// Once it has begun, it may take as long as all records need.
+    /// Work on all records, which has no deadline once it has begun.
     Bulk,
 }
 
-impl Pace {
+impl Workload {
     pub fn deadline(self) -> Duration {
         match self {
             Self::Login => DEADLINE,
@@ -40,7 +42,7 @@ impl Pace {
 pub struct Pool {
     connector: Connector,
     turns: Semaphore,
-    /// Each with the time of its last use, the latest last.
+    /// The unused connections, each with the time of its last use, the latest last.
     idle: Arc<Mutex<Vec<(Connection, Instant)>>>,
     runtime: OnceLock<Runtime>,
 }
@@ -55,21 +57,23 @@ impl Pool {
         }
     }
 
-    /// Runs both on the calling thread, with one connection. `start` must change nothing: it runs
-    /// again if a kept connection turns out to be dead. `finish` never does, and must leave no
-    /// transaction open. After a failure the connection is dropped, which rolls back.
+    /// Runs `start` and then `finish` on the calling thread, with one connection. `start` must
+    /// change nothing: it runs again if a kept connection turns out to be dead. `finish` never runs
+    /// twice, and must leave no transaction open. After a failure the connection is dropped, which
+    /// rolls back.
     pub fn run<S, T>(
         &self,
-        pace: Pace,
-        start: impl AsyncFn(&Connection) -> Outcome<S>,
-        finish: impl AsyncFnOnce(&Connection, S) -> Outcome<T>,
+        workload: Workload,
+        start: impl AsyncFn(&Connection) -> PgResult<S>,
+        finish: impl AsyncFnOnce(&Connection, S) -> PgResult<T>,
     ) -> Result<T> {
         let mut server = None;
         let operation = async {
             let began = Instant::now();
             let turn = timeout(LONGEST_WAIT, self.turns.acquire()).await?;
             let (connection, started) = self.start(began + DEADLINE, start, &mut server).await?;
-            let value = timeout_at(began + pace.deadline(), finish(&connection, started)).await??;
+            let value =
+                timeout_at(began + workload.deadline(), finish(&connection, started)).await??;
             lock(&self.idle).push((connection, Instant::now()));
             drop(turn);
             Ok(value)
@@ -77,23 +81,23 @@ impl Pool {
         let done = self
             .runtime()
             .and_then(|runtime| runtime.block_on(operation));
-        done.map_err(|fault| fault.explain(&server.unwrap_or_else(|| self.connector.location())))
+        done.map_err(|error| error.explain(&server.unwrap_or_else(|| self.connector.location())))
     }
 
     async fn start<S>(
         &self,
         deadline: Instant,
-        start: impl AsyncFn(&Connection) -> Outcome<S>,
+        start: impl AsyncFn(&Connection) -> PgResult<S>,
         server: &mut Option<String>,
-    ) -> Outcome<(Connection, S)> {
+    ) -> PgResult<(Connection, S)> {
         let kept = lock(&self.idle).pop();
         if let Some((connection, _)) = kept {
             *server = Some(connection.server.clone());
             // Half of the time is kept for finding the server that took over from a hung one.
             let half = deadline.saturating_duration_since(Instant::now()) / 2;
             let started = timeout(half, start(&connection)).await;
-            match started.unwrap_or(Err(Fault::Late)) {
-                Err(fault) if fault.may_be_the_connections() => lock(&self.idle).clear(),
+            match started.unwrap_or(Err(PgError::Late)) {
+                Err(error) if error.may_be_the_connections() => lock(&self.idle).clear(),
                 started => return Ok((connection, started?)),
             }
         }
@@ -103,8 +107,9 @@ impl Pool {
         Ok((connection, started))
     }
 
-    /// Its one thread moves the bytes of all connections, and closes the idle ones.
-    fn runtime(&self) -> Outcome<&Handle> {
+    /// The async runtime. Its one thread moves the bytes of all connections, and closes the idle
+    /// ones.
+    fn runtime(&self) -> PgResult<&Handle> {
         if let Some(runtime) = self.runtime.get() {
             return Ok(runtime.handle());
         }
@@ -128,7 +133,8 @@ impl Pool {
 }
 
 impl Drop for Pool {
-    /// Dropping the runtime would wait for a name look-up that hangs.
+    /// Shuts the runtime down in the background. Dropping it would wait for a name look-up that
+    /// hangs.
     fn drop(&mut self) {
         if let Some(runtime) = self.runtime.take() {
             runtime.shutdown_background();

@@ -8,11 +8,11 @@ use tokio_postgres::Row;
 use tokio_postgres::types::Type;
 
 use super::connect::Connection;
-use super::fault::Outcome;
+use super::error::PgResult;
 use super::transaction::Parameters;
 use crate::store::{AccountNamer, Record, Writes};
 
-pub fn from_row(row: &Row) -> Outcome<Record> {
+pub fn from_row(row: &Row) -> PgResult<Record> {
     Ok(Record {
         name: row.try_get(0)?,
         sealed: row.try_get(1)?,
@@ -20,14 +20,14 @@ pub fn from_row(row: &Row) -> Outcome<Record> {
     })
 }
 
-pub async fn all(connection: &Connection) -> Outcome<Vec<Record>> {
+pub async fn all(connection: &Connection) -> PgResult<Vec<Record>> {
     let select = "SELECT name, sealed, devices FROM tfa_record ORDER BY name";
     let rows = connection.query(select, &[]).await?;
     rows.iter().map(from_row).collect()
 }
 
-/// One entry for each name.
-pub async fn find(connection: &Connection, names: &[String]) -> Outcome<Vec<Option<Vec<u8>>>> {
+/// Reads records, and returns one entry for each name.
+pub async fn find(connection: &Connection, names: &[String]) -> PgResult<Vec<Option<Vec<u8>>>> {
     if names.is_empty() {
         return Ok(Vec::new());
     }
@@ -38,20 +38,21 @@ pub async fn find(connection: &Connection, names: &[String]) -> Outcome<Vec<Opti
     let found = rows
         .iter()
         .map(|row| Ok((row.try_get(0)?, row.try_get(1)?)));
-    let found: HashMap<&str, &[u8]> = found.collect::<Outcome<_>>()?;
+    let found: HashMap<&str, &[u8]> = found.collect::<PgResult<_>>()?;
     let sealed = |name: &String| found.get(name.as_str()).map(|sealed| sealed.to_vec());
     Ok(names.iter().map(sealed).collect())
 }
 
 /// Deletes every record, and names the key of those to come.
-pub async fn start_afresh(connection: &Connection, key_id: &str) -> Outcome<()> {
+pub async fn start_over(connection: &Connection, key_id: &str) -> PgResult<()> {
     let replace = "WITH gone AS (DELETE FROM tfa_record) UPDATE tfa_registry SET key_id = $1";
     connection.query(replace, &[(&key_id, Type::TEXT)]).await?;
     Ok(())
 }
 
-/// It needs no lock on the names: an update that is under way writes its record back whole.
-pub async fn remove(connection: &Connection, records: &[Record]) -> Outcome<()> {
+/// Deletes those of the records that have not changed. It needs no lock on the names: an update
+/// that is under way writes its record back whole.
+pub async fn remove(connection: &Connection, records: &[Record]) -> PgResult<()> {
     let delete = "DELETE FROM tfa_record r USING unnest($1, $2) gone (name, sealed)
                   WHERE r.name = ANY ($1) AND r.name = gone.name AND r.sealed = gone.sealed";
     let with: Parameters<'_> = &[
@@ -61,13 +62,13 @@ pub async fn remove(connection: &Connection, records: &[Record]) -> Outcome<()> 
     connection.query(delete, with).await.map(drop)
 }
 
-/// One statement, so that a commit sent ahead of its answer commits all or nothing. Returns the
-/// events' ids.
+/// Writes records and events, and returns the events' ids. It is one statement, so that a commit
+/// sent ahead of its answer commits all or nothing.
 pub async fn write(
     connection: &Connection,
     Writes { records, events }: &Writes,
     namer: &AccountNamer,
-) -> Outcome<Vec<i64>> {
+) -> PgResult<Vec<i64>> {
     let insert = "
         WITH put AS (
             INSERT INTO tfa_record (name, devices, sealed) SELECT * FROM unnest($1, $2, $3)

@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use tokio_postgres::types::Type;
 
 use super::connect::Connection;
-use super::fault::{Fault, Outcome};
+use super::error::{PgError, PgResult};
 use super::transaction::Access;
 use crate::store::FORMAT;
 
@@ -32,7 +32,7 @@ const FORMAT_1: &str = r#"
     );
 "#;
 
-/// The tables stay as they are. The records may hold more.
+/// The migration to format 2. The tables stay as they are. The records may hold more.
 const FORMAT_2: &str = "";
 
 pub struct Header {
@@ -42,17 +42,18 @@ pub struct Header {
 }
 
 impl Header {
-    /// Fails on a newer format, and on a standby, which may not know yet what was enrolled.
-    pub async fn read(connection: &Connection) -> Outcome<Self> {
+    /// Reads the header. Fails on a newer format, and on a standby, which may not know yet what was
+    /// enrolled.
+    pub async fn read(connection: &Connection) -> PgResult<Self> {
         let select = "SELECT current_setting('transaction_read_only')::bool,
                              format, key_id, clock_timestamp()
                       FROM tfa_registry";
         let row = connection.query_one(select, &[]).await?;
         if row.try_get(0)? {
-            return Err(Fault::ReadOnly);
+            return Err(PgError::ReadOnly);
         }
         match row.try_get::<_, i32>(1)?.unsigned_abs() {
-            newer if newer > FORMAT => Err(Fault::Newer(newer)),
+            newer if newer > FORMAT => Err(PgError::Newer(newer)),
             format => Ok(Self {
                 format,
                 key_id: row.try_get(2)?,
@@ -62,23 +63,23 @@ impl Header {
     }
 }
 
-/// `None` if there are no tables.
-pub async fn header(connection: &Connection) -> Outcome<Option<Header>> {
+/// Reads the header, or returns `None` if there are no tables.
+pub async fn header(connection: &Connection) -> PgResult<Option<Header>> {
     // Unlike `to_regclass`, this sees tables that were made while the transaction waited.
     let exists = "SELECT FROM pg_tables
                   WHERE tablename = 'tfa_registry' AND schemaname = ANY (current_schemas(false))";
-    match connection.query(exists, &[]).await?.is_empty() {
-        true => Ok(None),
-        false => Header::read(connection).await.map(Some),
+    if connection.query(exists, &[]).await?.is_empty() {
+        return Ok(None);
     }
+    Header::read(connection).await.map(Some)
 }
 
-/// Within a transaction that holds the gate alone.
-pub async fn create(connection: &Connection, key_id: &str, format: u32) -> Outcome<()> {
+/// Creates the tables. Call it within a transaction that holds the gate alone.
+pub async fn create(connection: &Connection, key_id: &str, format: u32) -> PgResult<()> {
     let encoding = connection.query_one("SHOW server_encoding", &[]).await?;
     match encoding.try_get(0)? {
         "UTF8" | "SQL_ASCII" => {}
-        other => return Err(Fault::Encoding(other.into())),
+        other => return Err(PgError::Encoding(other.into())),
     }
     for migration in &MIGRATIONS[..format as usize] {
         connection.client.batch_execute(migration).await?;
@@ -90,7 +91,7 @@ pub async fn create(connection: &Connection, key_id: &str, format: u32) -> Outco
 
 /// Runs in one transaction the migrations that no other host has run meanwhile. Returns the format
 /// that it found.
-pub async fn migrate(connection: &Connection, migrations: &[&str]) -> Outcome<u32> {
+pub async fn migrate(connection: &Connection, migrations: &[&str]) -> PgResult<u32> {
     connection.begin(&Access::Everything).await?;
     let stored = connection.query_one("SELECT format FROM tfa_registry", &[]);
     let from = stored.await?.try_get::<_, i32>(0)?.unsigned_abs();
@@ -106,7 +107,7 @@ mod tests {
     use std::sync::Arc;
 
     use super::super::Postgres;
-    use super::super::pool::Pace;
+    use super::super::pool::Workload;
     use super::*;
     use crate::store::Store;
     use crate::store::tests::settings;
@@ -117,7 +118,7 @@ mod tests {
         let host = || Postgres::new(&settings(&server), Arc::new(|_| None));
         let migrate = |steps: &[&str]| {
             let finish = async |connection: &Connection, ()| migrate(connection, steps).await;
-            host().pool.run(Pace::Bulk, async |_| Ok(()), finish)
+            host().pool.run(Workload::Bulk, async |_| Ok(()), finish)
         };
         assert!(host().create("key").unwrap());
         let [create, insert] = ["CREATE TABLE t (n int)", "INSERT INTO t VALUES (1)"];

@@ -13,21 +13,24 @@ use tokio_postgres::error::SqlState;
 use tokio_postgres::types::{ToSql, Type};
 
 use super::connect::Connection;
-use super::fault::{Fault, Outcome};
-use super::pool::{DEADLINE, Pace};
+use super::error::{PgError, PgResult};
+use super::pool::{DEADLINE, Workload};
 use super::schema::Header;
 use crate::locks::lock;
 
-/// "tfad" and 0. Keys in two parts never collide with those of names, which have one.
+/// The key of the gate's lock: "tfad" and 0. Keys in two parts never collide with those of names,
+/// which have one.
 const GATE: &str = "1952866660, 0";
-/// The server's lock table has room for 64 locks a connection, unless it was told otherwise.
+/// The most names that a transaction locks one by one. The server's lock table has room for 64
+/// locks a connection, unless it was told otherwise.
 const MOST_NAME_LOCKS: usize = 32;
 /// After this the server ends the transaction of a host that was cut off, and frees its locks.
 /// A login that waits for those locks outlasts it.
 const LONGEST_SILENCE: Duration = Duration::from_secs(5);
 const LONGEST_SILENCE_IN_BULK: Duration = Duration::from_secs(60);
 const SIGN_OF_LIFE_EVERY: Duration = Duration::from_secs(1);
-/// The server's timers do not run while it waits for the rest of a large statement.
+/// Settings that make the server notice a dead host. The server's timers do not run while it waits
+/// for the rest of a large statement.
 const NOTICE_A_DEAD_HOST: &str = "
     SET LOCAL tcp_keepalives_idle = 30;
     SET LOCAL tcp_keepalives_interval = 10;
@@ -38,7 +41,7 @@ pub type Parameters<'a> = &'a [(&'a (dyn ToSql + Sync), Type)];
 
 pub enum Access {
     /// Reads as of one moment, and waits for no writer.
-    Snapshot(Pace),
+    Snapshot(Workload),
     /// The keys of the names' locks. All hosts take them in this order, so none deadlock.
     Names(BTreeSet<i64>),
     Everything,
@@ -46,21 +49,22 @@ pub enum Access {
 
 impl Access {
     pub fn to_change(names: &[String]) -> Self {
-        match names.len() <= MOST_NAME_LOCKS {
-            true => Self::Names(names.iter().map(|name| lock_key(name)).collect()),
-            false => Self::Everything,
+        if names.len() > MOST_NAME_LOCKS {
+            return Self::Everything;
         }
+        Self::Names(names.iter().map(|name| lock_key(name)).collect())
     }
 
-    pub fn pace(&self) -> Pace {
+    pub fn workload(&self) -> Workload {
         match self {
-            Self::Snapshot(pace) => *pace,
-            Self::Names(_) => Pace::Login,
-            Self::Everything => Pace::Bulk,
+            Self::Snapshot(workload) => *workload,
+            Self::Names(_) => Workload::Login,
+            Self::Everything => Workload::Bulk,
         }
     }
 
-    /// A writer must see what was committed while it waited, whatever the server's default level.
+    /// The statements that begin the transaction. A writer must see what was committed while it
+    /// waited, whatever the server's default level.
     fn begin(&self) -> String {
         let (level, locks) = match self {
             Self::Snapshot(_) => ("REPEATABLE READ", String::new()),
@@ -77,12 +81,12 @@ impl Access {
                 format!("{NOTICE_A_DEAD_HOST} SELECT pg_advisory_xact_lock({GATE})"),
             ),
         };
-        let silence = match self.pace() {
-            Pace::Login => LONGEST_SILENCE,
-            Pace::Bulk => LONGEST_SILENCE_IN_BULK,
+        let silence = match self.workload() {
+            Workload::Login => LONGEST_SILENCE,
+            Workload::Bulk => LONGEST_SILENCE_IN_BULK,
         };
         let [statement, lock, silence] =
-            [self.pace().deadline(), DEADLINE, silence].map(|limit| limit.as_millis());
+            [self.workload().deadline(), DEADLINE, silence].map(|limit| limit.as_millis());
         format!(
             "BEGIN ISOLATION LEVEL {level};
              SET LOCAL statement_timeout = {statement};
@@ -95,7 +99,7 @@ impl Access {
     }
 }
 
-/// Hosts of different versions must agree on this, so it never changes.
+/// The key of a name's lock. Hosts of different versions must agree on this, so it never changes.
 fn lock_key(name: &str) -> i64 {
     let digest = Sha256::digest(name);
     i64::from_be_bytes(std::array::from_fn(|index| digest[index]))
@@ -104,26 +108,26 @@ fn lock_key(name: &str) -> i64 {
 /// Each of these sends all that it has to say when it is first polled. So futures that are joined
 /// share a round trip, and run in the order in which they are named.
 impl Connection {
-    pub async fn query(&self, sql: &str, with: Parameters<'_>) -> Outcome<Vec<Row>> {
+    pub async fn query(&self, sql: &str, with: Parameters<'_>) -> PgResult<Vec<Row>> {
         Ok(self.client.query_typed(sql, with).await?)
     }
 
-    pub async fn query_one(&self, sql: &str, with: Parameters<'_>) -> Outcome<Row> {
-        self.query(sql, with).await?.pop().ok_or(Fault::NoRow)
+    pub async fn query_one(&self, sql: &str, with: Parameters<'_>) -> PgResult<Row> {
+        self.query(sql, with).await?.pop().ok_or(PgError::NoRow)
     }
 
-    pub async fn begin(&self, access: &Access) -> Outcome<()> {
+    pub async fn begin(&self, access: &Access) -> PgResult<()> {
         Ok(self.client.batch_execute(&access.begin()).await?)
     }
 
     /// Begins, and makes sure of the server, the format and the key.
-    pub async fn open(&self, access: &Access, key_id: &str) -> Outcome<Header> {
+    pub async fn open(&self, access: &Access, key_id: &str) -> PgResult<Header> {
         let (begun, header) = join(self.begin(access), Header::read(self)).await;
         match begun.and(header) {
             Ok(header) if header.key_id == key_id => Ok(header),
-            Err(fault) if fault.code() != Some(&SqlState::UNDEFINED_TABLE) => Err(fault),
+            Err(error) if error.code() != Some(&SqlState::UNDEFINED_TABLE) => Err(error),
             // The registry opens the store anew, and finds the new key or that it is gone.
-            _ => Err(Fault::OtherKey),
+            _ => Err(PgError::OtherKey),
         }
     }
 
@@ -133,9 +137,9 @@ impl Connection {
         key_id: &str,
         sql: &str,
         with: Parameters<'_>,
-    ) -> Outcome<(Vec<Row>, Header)> {
+    ) -> PgResult<(Vec<Row>, Header)> {
         let (header, rows, ended) = join3(
-            self.open(&Access::Snapshot(Pace::Login), key_id),
+            self.open(&Access::Snapshot(Workload::Login), key_id),
             self.query(sql, with),
             self.commit(),
         )
@@ -159,12 +163,13 @@ impl Connection {
         value
     }
 
-    /// When its wait for a standby is cancelled, the server reports success and only warns.
-    pub async fn commit(&self) -> Outcome<()> {
+    /// Commits. A warning makes the commit doubtful: when its wait for a standby is cancelled, the
+    /// server reports success and only warns.
+    pub async fn commit(&self) -> PgResult<()> {
         lock(&self.warning).take();
         self.client.batch_execute("COMMIT").await?;
         let warning = lock(&self.warning).take();
-        warning.map_or(Ok(()), |warning| Err(Fault::InDoubt(warning)))
+        warning.map_or(Ok(()), |warning| Err(PgError::InDoubt(warning)))
     }
 }
 

@@ -9,16 +9,17 @@ use std::time::Duration;
 use rusqlite::Connection;
 use rusqlite::config::DbConfig;
 
-use super::{Outcome, schema};
+use super::{DbResult, schema};
 
 const LOG_HEADER_BYTES: usize = 32;
 
 pub struct Database {
     pub connection: Connection,
-    /// Closing any descriptor of the file drops SQLite's locks, so this one outlives `connection`.
+    /// The database file. Closing any descriptor of the file drops SQLite's locks, so this one
+    /// outlives `connection`.
     pub file: File,
     pub key_id: Option<String>,
-    /// 0 until there are tables.
+    /// The database's format. 0 until there are tables.
     pub format: u32,
     /// The log that `connection` writes to, once there are tables.
     log: Option<Identity>,
@@ -36,7 +37,8 @@ pub fn log_path(path: &Path) -> PathBuf {
     log.into()
 }
 
-/// SQLite deletes the log of an absent or empty database, which may only be away for a moment.
+/// Whether there is a database to open. SQLite deletes the log of an absent or empty database,
+/// which may only be away for a moment.
 pub fn exists(path: &Path) -> io::Result<bool> {
     match path.metadata() {
         Err(cause) if cause.kind() == ErrorKind::NotFound => Ok(false),
@@ -61,7 +63,7 @@ pub fn set_aside(path: &Path) -> io::Result<Option<PathBuf>> {
 }
 
 impl Database {
-    pub fn open(path: &Path) -> Outcome<Self> {
+    pub fn open(path: &Path) -> DbResult<Self> {
         let mut options = OpenOptions::new();
         options.read(true).write(true).create(true).mode(0o600);
         let file = options.open(path)?;
@@ -91,8 +93,8 @@ impl Database {
         Ok(database)
     }
 
-    /// Once there are tables.
-    pub fn start(&mut self, path: &Path) -> Outcome<()> {
+    /// Prepares the database for use. Call it once there are tables.
+    pub fn start(&mut self, path: &Path) -> DbResult<()> {
         let key_id = "SELECT key_id FROM registry";
         self.key_id = Some(self.connection.query_row(key_id, [], |row| row.get(0))?);
         self.format = schema::format(&self.connection)?;
@@ -104,21 +106,23 @@ impl Database {
         self.make_room(0)
     }
 
-    /// Also empties the log, which may still hold records that were sealed with an old key.
-    pub fn start_with_new_key(&mut self, path: &Path) -> Outcome<()> {
+    /// Does what [`Self::start`] does, and empties the log, which may still hold records that were
+    /// sealed with an old key.
+    pub fn start_with_new_key(&mut self, path: &Path) -> DbResult<()> {
         self.connection
             .execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?;
         self.start(path)
     }
 
-    pub fn migrate(&mut self) -> Outcome<()> {
+    pub fn migrate(&mut self) -> DbResult<()> {
         schema::migrate(&mut self.connection, schema::MIGRATIONS)?;
         self.format = schema::format(&self.connection)?;
         Ok(())
     }
 
-    /// `None` if a file was deleted or replaced: it would take writes that no restart can see.
-    pub fn if_still_at(self, path: &Path) -> Outcome<Option<Self>> {
+    /// Returns the database, or `None` if one of its files was deleted or replaced: it would then
+    /// take writes that no restart can see.
+    pub fn if_still_at(self, path: &Path) -> DbResult<Option<Self>> {
         let held = identity(self.file.metadata());
         let is_there = held.is_some() && held == identity(path.metadata());
         if is_there && (self.log.is_none() || self.has_its_log(path)) {
@@ -127,9 +131,9 @@ impl Database {
         self.close(path).map(|()| None)
     }
 
-    /// Leaves a database that is whole without its log, wherever it is by now, and a log that
-    /// SQLite would not replay over another copy of the database.
-    pub fn close(self, path: &Path) -> Outcome<()> {
+    /// Closes the files. Leaves a database that is whole without its log, wherever it is by now,
+    /// and a log that SQLite would not replay over another copy of the database.
+    pub fn close(self, path: &Path) -> DbResult<()> {
         self.checkpoint()?;
         if self.has_its_log(path) {
             let log = OpenOptions::new().write(true).open(log_path(path))?;
@@ -144,6 +148,7 @@ impl Database {
     }
 
     pub fn checkpoint(&self) -> rusqlite::Result<()> {
-        (self.connection).execute_batch("PRAGMA wal_checkpoint(RESTART)")
+        self.connection
+            .execute_batch("PRAGMA wal_checkpoint(RESTART)")
     }
 }

@@ -2,21 +2,23 @@
 
 use rusqlite::{Connection, OptionalExtension, params};
 
-use super::Outcome;
+use super::DbResult;
 use crate::store::{Found, Record, Writes};
 
 /// Audit events that are kept.
 pub const MOST_EVENTS: i64 = 100_000;
-/// Old events go in batches, so that most logins write no page for it.
+/// Events between two prunings. Old events are deleted in batches, so that most logins write no
+/// page for it.
 pub const PRUNE_EVERY: i64 = 256;
 
-/// Ends after `limit` records, or with the one that reaches `most_bytes`.
+/// Reads a page of records. It ends after `limit` records, or with the one that reaches
+/// `most_bytes`.
 pub fn page(
     connection: &Connection,
     after: &str,
     limit: u32,
     most_bytes: usize,
-) -> Outcome<Vec<Record>> {
+) -> DbResult<Vec<Record>> {
     let mut select = connection.prepare_cached(
         "SELECT name, sealed, devices FROM record WHERE name > ? ORDER BY name LIMIT ?",
     )?;
@@ -36,11 +38,11 @@ pub fn page(
     Ok(records)
 }
 
-pub fn all(connection: &Connection) -> Outcome<Vec<Record>> {
+pub fn all(connection: &Connection) -> DbResult<Vec<Record>> {
     page(connection, "", u32::MAX, usize::MAX)
 }
 
-pub fn find(connection: &Connection, format: u32, names: &[impl AsRef<str>]) -> Outcome<Found> {
+pub fn find(connection: &Connection, format: u32, names: &[impl AsRef<str>]) -> DbResult<Found> {
     let mut select = connection.prepare_cached("SELECT sealed FROM record WHERE name = ?")?;
     let find = |name: &str| select.query_row([name], |row| row.get(0)).optional();
     let sealed = names.iter().map(AsRef::as_ref).map(find);
@@ -52,13 +54,13 @@ pub fn find(connection: &Connection, format: u32, names: &[impl AsRef<str>]) -> 
 }
 
 /// Deletes every record, and names the key of those to come.
-pub fn start_afresh(connection: &Connection, key_id: &str) -> Outcome<()> {
+pub fn start_over(connection: &Connection, key_id: &str) -> DbResult<()> {
     connection.execute("DELETE FROM record", [])?;
     connection.execute("UPDATE registry SET key_id = ?", [key_id])?;
     Ok(())
 }
 
-pub fn write(connection: &Connection, writes: &Writes) -> Outcome<()> {
+pub fn write(connection: &Connection, writes: &Writes) -> DbResult<()> {
     let mut put = connection.prepare_cached(
         "INSERT INTO record (name, devices, sealed) VALUES (?1, ?2, ?3)
          ON CONFLICT (name) DO UPDATE SET devices = ?2, sealed = ?3",

@@ -13,18 +13,20 @@ use std::path::Path;
 use nix::fcntl::posix_fallocate;
 use nix::sys::statvfs::statvfs;
 
-use super::Outcome;
+use super::DbResult;
 use super::files::{Database, log_path};
 
 const PAGE: u32 = 4096;
 const LOG_BYTES: u64 = 4 << 20;
-/// Half of `LOG_BYTES`, which leaves room for the write that crosses the line.
+/// Pages in the log that start a checkpoint. It is half of `LOG_BYTES`, which leaves room for the
+/// write that crosses the line.
 const CHECKPOINT_PAGES: u32 = 500;
 /// The database grows when fewer pages are free, to twice as many.
 const FREE_PAGES: u32 = 256;
 /// On a full disk, a write of up to this size is made room for; a larger one is refused.
 const LOGIN_PAGES: u32 = 32;
-/// Deleting may write a page for each, and all of those must fit into the write-ahead log.
+/// Old events that are deleted at once, to make room. Deleting may write a page for each, and all
+/// of those must fit into the write-ahead log.
 const EVENTS_PER_SACRIFICE: u32 = 250;
 
 /// A generous estimate of the new pages that writes of this size need.
@@ -42,7 +44,7 @@ pub fn is_disk_full(path: &Path) -> bool {
 }
 
 impl Database {
-    pub(super) fn reserve_log(&mut self, path: &Path) -> Outcome<()> {
+    pub(super) fn reserve_log(&mut self, path: &Path) -> DbResult<()> {
         self.connection
             .pragma_update(None, "wal_autocheckpoint", CHECKPOINT_PAGES)?;
         self.connection
@@ -60,7 +62,7 @@ impl Database {
         Ok(())
     }
 
-    pub(super) fn make_room(&mut self, bytes: usize) -> Outcome<()> {
+    pub(super) fn make_room(&mut self, bytes: usize) -> DbResult<()> {
         let pages = pages_for(bytes);
         let free = self.count("PRAGMA freelist_count")?;
         if free >= pages + FREE_PAGES {
@@ -81,8 +83,9 @@ impl Database {
         Ok(())
     }
 
-    /// Takes the blocks first, and only then has SQLite turn them into free pages.
-    fn grow(&mut self, free: u32, wanted: u32) -> Outcome<()> {
+    /// Grows the database. It takes the disk's blocks first, and only then has SQLite turn them
+    /// into free pages.
+    fn grow(&mut self, free: u32, wanted: u32) -> DbResult<()> {
         self.checkpoint()?;
         let bytes = |pages: u32| i64::from(pages) * i64::from(PAGE);
         let end = bytes(self.count("PRAGMA page_count")?);

@@ -2,7 +2,7 @@
 
 use rusqlite::Connection;
 
-use super::{Fault, Outcome};
+use super::{DbError, DbResult};
 use crate::store::FORMAT;
 
 /// Entry N leads from format N to format N + 1. A released entry never changes.
@@ -25,25 +25,26 @@ const FORMAT_1: &str = "
     CREATE TABLE ballast (filler BLOB NOT NULL) STRICT;
 ";
 
-/// The tables stay as they are. The records may hold more.
+/// The migration to format 2. The tables stay as they are. The records may hold more.
 const FORMAT_2: &str = "";
 
-/// 0 for a database without tables. Reads only, so a newer format is refused untouched.
-pub fn format(connection: &Connection) -> Outcome<u32> {
+/// The database's format, or 0 without tables. It only reads, so a newer format is refused
+/// untouched.
+pub fn format(connection: &Connection) -> DbResult<u32> {
     match stored_format(connection)? {
-        newer if newer > FORMAT => Err(Fault::Newer(newer)),
+        newer if newer > FORMAT => Err(DbError::Newer(newer)),
         format => Ok(format),
     }
 }
 
 /// Runs all migrations that are due in one transaction.
-pub fn migrate(connection: &mut Connection, migrations: &[&str]) -> Outcome<()> {
+pub fn migrate(connection: &mut Connection, migrations: &[&str]) -> DbResult<()> {
     let transaction = connection.transaction()?;
     apply(&transaction, migrations, stored_format(&transaction)?)?;
     Ok(transaction.commit()?)
 }
 
-fn apply(connection: &Connection, migrations: &[&str], from: u32) -> Outcome<()> {
+fn apply(connection: &Connection, migrations: &[&str], from: u32) -> DbResult<()> {
     for (format, migration) in (1u32..).zip(migrations).skip(from as usize) {
         connection.execute_batch(migration)?;
         connection.pragma_update(None, "user_version", format)?;
@@ -56,7 +57,7 @@ fn stored_format(connection: &Connection) -> rusqlite::Result<u32> {
 }
 
 /// Creates the tables of `format`, within a transaction.
-pub fn create(connection: &Connection, key_id: &str, format: u32) -> Outcome<()> {
+pub fn create(connection: &Connection, key_id: &str, format: u32) -> DbResult<()> {
     apply(connection, &MIGRATIONS[..format as usize], 0)?;
     connection.execute("INSERT INTO registry (key_id) VALUES (?)", [key_id])?;
     Ok(())

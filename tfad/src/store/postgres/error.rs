@@ -7,10 +7,10 @@ use tokio_postgres::error::SqlState;
 
 use crate::{files, store};
 
-pub type Outcome<T> = Result<T, Fault>;
+pub type PgResult<T> = Result<T, PgError>;
 
 #[derive(Debug, thiserror::Error)]
-pub enum Fault {
+pub enum PgError {
     #[error("{}", with_causes(.0))]
     Sql(#[from] tokio_postgres::Error),
     #[error("no answer in time")]
@@ -21,7 +21,7 @@ pub enum Fault {
     InDoubt(String),
     /// Each server, with why it is of no use.
     #[error("{}", list(.0))]
-    NoServer(Vec<(String, Fault)>),
+    NoServer(Vec<(String, PgError)>),
     #[error("the registry's key has changed")]
     OtherKey,
     #[error("format {0} is too new")]
@@ -42,13 +42,13 @@ pub enum Fault {
     Io(#[from] io::Error),
 }
 
-impl From<tokio::time::error::Elapsed> for Fault {
+impl From<tokio::time::error::Elapsed> for PgError {
     fn from(_: tokio::time::error::Elapsed) -> Self {
         Self::Late
     }
 }
 
-impl Fault {
+impl PgError {
     pub fn code(&self) -> Option<&SqlState> {
         match self {
             Self::Sql(error) => error.code(),
@@ -81,14 +81,12 @@ impl Fault {
         const LOOK: &str = "Check the database and the network. tfad reconnects by itself.";
         let is_about = |word: &str| self.to_string().contains(word);
         match self {
-            Self::NoServer(faults) => (faults.iter().map(|(_, fault)| fault.advice()))
+            Self::NoServer(errors) => (errors.iter().map(|(_, error)| error.advice()))
                 .find(|&advice| advice != LOOK)
                 .unwrap_or(LOOK),
             Self::ReadOnly => "Promote a standby, or add the primary to `url` in [store].",
             Self::Encoding(_) => "Create the database with ENCODING 'UTF8'.",
-            Self::File(_) => {
-                "Mend the file, and open it to the user tfad: chown root:tfad FILE && chmod 640 FILE"
-            }
+            Self::File(_) => "Fix the file, and let the user tfad read it.",
             Self::NoRow => "Drop the tfa_ tables, then run `tfactl restore FILE`.",
             Self::Sql(error) => match error.code().map(SqlState::code) {
                 Some("28000" | "28P01") => {
@@ -107,7 +105,7 @@ impl Fault {
     }
 }
 
-/// Leaves out a server's DETAIL, which may quote a row.
+/// Describes an error and its causes. It leaves out a server's DETAIL, which may quote a row.
 fn with_causes(error: &tokio_postgres::Error) -> String {
     match (error.as_db_error(), error.source()) {
         (Some(said), _) => said.message().into(),
@@ -116,9 +114,9 @@ fn with_causes(error: &tokio_postgres::Error) -> String {
     }
 }
 
-fn list(faults: &[(String, Fault)]) -> String {
-    let each = faults
+fn list(errors: &[(String, PgError)]) -> String {
+    let each = errors
         .iter()
-        .map(|(server, fault)| format!("{server}: {fault}"));
+        .map(|(server, error)| format!("{server}: {error}"));
     each.collect::<Vec<_>>().join("; ")
 }

@@ -1,4 +1,4 @@
-//! The checks that take more than one value.
+//! Validates the rules of the configuration that involve more than one value.
 
 use std::collections::HashSet;
 
@@ -6,15 +6,16 @@ use toml::Spanned;
 
 use crate::{Action, Conditions, Config, Handler, Placeholder, Smtp, Text, is_field_name};
 
-/// A fault, and its offset in the file.
-pub type Fault = (usize, String);
+/// A mistake's offset in the file, and its description.
+pub type Mistake = (usize, String);
 
-fn at<T>(place: &Spanned<T>, cause: impl Into<String>) -> Fault {
+fn at<T>(place: &Spanned<T>, cause: impl Into<String>) -> Mistake {
     (place.span().start, cause.into())
 }
 
-/// `text` is the file, for finding the sections that carry no position.
-pub fn config(config: &Config, text: &str) -> Result<(), Fault> {
+/// Validates the whole configuration. `text` is the file, for finding the sections that carry no
+/// position.
+pub fn config(config: &Config, text: &str) -> Result<(), Mistake> {
     let section = |name: &str, cause: &str| Err((text.find(name).unwrap_or(0), cause.into()));
     if let Some(issuer) = &config.issuer {
         let name = issuer.get_ref();
@@ -28,7 +29,7 @@ pub fn config(config: &Config, text: &str) -> Result<(), Fault> {
     if config.throttle.first_wait > config.throttle.max_wait {
         return section("[throttle]", "`first_wait` is longer than `max_wait`");
     }
-    if let Some(Err(cause)) = config.smtp.as_ref().map(Smtp::check) {
+    if let Some(Err(cause)) = config.smtp.as_ref().map(Smtp::validate) {
         return section("[smtp]", cause);
     }
     let store = &config.store;
@@ -48,7 +49,7 @@ pub fn config(config: &Config, text: &str) -> Result<(), Fault> {
     Ok(())
 }
 
-fn unique<T>(all: &[Spanned<T>], kind: &str, name: fn(&T) -> &String) -> Result<(), Fault> {
+fn unique<T>(all: &[Spanned<T>], kind: &str, name: fn(&T) -> &String) -> Result<(), Mistake> {
     let mut seen = HashSet::new();
     for placed in all {
         let name = name(placed.get_ref());
@@ -65,7 +66,7 @@ fn unique<T>(all: &[Spanned<T>], kind: &str, name: fn(&T) -> &String) -> Result<
     Ok(())
 }
 
-fn handler(config: &Config, placed: &Spanned<Handler>) -> Result<(), Fault> {
+fn handler(config: &Config, placed: &Spanned<Handler>) -> Result<(), Mistake> {
     let handler = placed.get_ref();
     if handler.unless == Some(Conditions::default()) {
         return Err(at(placed, "an empty `unless` always holds"));
@@ -74,7 +75,7 @@ fn handler(config: &Config, placed: &Spanned<Handler>) -> Result<(), Fault> {
         conditions(set).map_err(|cause| at(placed, cause))?;
     }
 
-    if let Some(service) = exempted_for_want_of_a_group(config, handler) {
+    if let Some(service) = exempted_by_having_no_groups(config, handler) {
         let cause = format!(
             "the users of the virtual service {service:?} are in no group, so `unless.group` \
              would exempt them all: name the other services in `when`"
@@ -124,7 +125,7 @@ fn handler(config: &Config, placed: &Spanned<Handler>) -> Result<(), Fault> {
 }
 
 /// A virtual service whose users the handler allows only because no group can hold them.
-fn exempted_for_want_of_a_group<'a>(config: &'a Config, handler: &Handler) -> Option<&'a String> {
+fn exempted_by_having_no_groups<'a>(config: &'a Config, handler: &Handler) -> Option<&'a String> {
     let Conditions { group, service, .. } = &handler.when;
     let is_at_risk = matches!(handler.prepare().next_back(), Some(Action::Allow { .. }))
         && (handler.unless.as_ref()).is_some_and(|unless| !unless.group.is_empty())
@@ -172,7 +173,7 @@ struct Walk<'a> {
     config: &'a Config,
     handler: &'a Handler,
     stored: HashSet<&'a str>,
-    /// A program may have stored anything.
+    /// Whether an `exec` has run, which may have stored any field.
     program_ran: bool,
     ended_by: Option<&'static str>,
     changed_by: Option<&'static str>,
@@ -260,11 +261,11 @@ impl<'a> Walk<'a> {
             Action::Email(_) if self.config.smtp.is_none() => {
                 Err("`email` needs an [smtp] section".into())
             }
-            Action::Email(email) => email.check(),
-            Action::Webhook(webhook) => webhook.check(),
+            Action::Email(email) => email.validate(),
+            Action::Webhook(webhook) => webhook.validate(),
             Action::Exec(exec) => {
                 self.program_ran = true;
-                exec.check()
+                exec.validate()
             }
             _ => Ok(()),
         }
