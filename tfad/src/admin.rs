@@ -22,10 +22,9 @@ use self::devices::OpenEnrolment;
 use self::permit::{Permit, ProvenCode};
 use crate::account::{Account, AccountId};
 use crate::daemon::{Daemon, Running};
-use crate::host::Broken;
 use crate::host::caller::Caller;
-use crate::host::is_plain_name;
-use crate::host::users;
+use crate::host::users::{self, Users};
+use crate::host::{Broken, is_plain_name};
 use crate::random;
 use crate::registry::{self, Transaction};
 
@@ -76,6 +75,15 @@ impl<'a> Session<'a> {
         Ok(self.daemon.running()?)
     }
 
+    pub fn users(&self) -> &'a dyn Users {
+        &*self.daemon.host.users
+    }
+
+    /// Logs something that this caller did to no account in particular.
+    fn record(&self, kind: EventKind) {
+        self.daemon.host.record(self.event(kind, None));
+    }
+
     /// Finds an account that can log in.
     pub fn living(&self, who: &Who) -> Reply<AccountId> {
         self.look_up(who)?.ok_or_else(|| no_such_user(who))
@@ -101,13 +109,13 @@ impl<'a> Session<'a> {
     fn look_up_with_uid(&self, who: &Who) -> Reply<Option<(AccountId, Option<u32>)>> {
         if !is_plain_name(&who.user) {
             let message = "a user's name takes 1 to 255 bytes, and no control characters";
-            return Err(Fault::new(FaultKind::Invalid, message));
+            return Err(Fault::invalid(message));
         }
         if who.is_virtual {
             return Ok(Some((AccountId::virtual_named(&who.user), None)));
         }
         let keeps_uids = self.running().is_ok_and(|it| it.registry.keeps_uids());
-        let user = self.daemon.host.users.by_name(&who.user)?;
+        let user = self.users().by_name(&who.user)?;
         Ok(user.map(|user| (AccountId::Unix(user.name), keeps_uids.then_some(user.uid))))
     }
 
@@ -123,7 +131,7 @@ impl<'a> Session<'a> {
             kind,
             user: id.map(|id| id.name().into()),
             is_virtual: id.is_some_and(AccountId::is_virtual),
-            actor: Some(self.caller.describe(&*self.daemon.host.users)),
+            actor: Some(self.caller.describe(self.users())),
             ..Event::default()
         }
     }
@@ -161,7 +169,7 @@ impl<'a> Session<'a> {
                     "the account {} has changed meanwhile\nTry again.",
                     id.name()
                 );
-                return Err(Fault::new(FaultKind::Denied, message));
+                return Err(Fault::denied(message));
             }
             let value = with_uid(account, uid, |account| {
                 change(account, &mut event, transaction)
@@ -198,13 +206,29 @@ fn no_such_user(who: &Who) -> Fault {
         "there is no user named {:?}\nCheck the name. For a user without a Unix account, add --virtual.",
         who.user
     );
-    Fault::new(FaultKind::NotFound, message)
+    Fault::not_found(message)
 }
 
 impl Fault {
     pub fn new(kind: FaultKind, message: impl ToString) -> Self {
         let message = message.to_string();
         Self { kind, message }
+    }
+
+    pub fn invalid(message: impl ToString) -> Self {
+        Self::new(FaultKind::Invalid, message)
+    }
+
+    pub fn not_found(message: impl ToString) -> Self {
+        Self::new(FaultKind::NotFound, message)
+    }
+
+    pub fn exists(message: impl ToString) -> Self {
+        Self::new(FaultKind::Exists, message)
+    }
+
+    pub fn denied(message: impl ToString) -> Self {
+        Self::new(FaultKind::Denied, message)
     }
 }
 

@@ -98,9 +98,9 @@ fn serve(daemon: &Daemon, caller: &Caller, link: &mut impl Link) -> io::Result<(
             login_api::BEGIN if of_login => {
                 login::begin(daemon, caller, &mut invokers_slot, link, &call)
             }
-            login_api::CONFIRM if of_login => login::confirm(daemon, caller, link, &call),
-            login_api::GIVE_UP if of_login => login::give_up(daemon, caller, link, &call),
-            login_api::LOG_SESSION if of_login => login::log_session(daemon, caller, link, &call),
+            login_api::CONFIRM | login_api::GIVE_UP | login_api::LOG_SESSION if of_login => {
+                login::report(&daemon.host, caller, link, &call)
+            }
             login_api::ANSWER | login_api::CANCEL if of_login => link.fail(
                 &call,
                 INVALID_ARGS,

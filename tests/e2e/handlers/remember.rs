@@ -106,6 +106,15 @@ fn without_an_address_it_holds_in_one_session_on_one_terminal_and_without_those_
 }
 
 #[test]
+fn a_terminal_that_a_server_makes_up_is_no_place() {
+    let (rig, phone) = setup();
+    let mut server = rig.pam("alice").tty("vpn").begin();
+    assert_eq!(server.answers(&[&phone.code()]).status, Status::Success);
+    server.authenticate();
+    assert_eq!(server.answers(&[""]).status, Status::AuthErr);
+}
+
+#[test]
 fn a_remote_host_name_is_not_an_address() {
     let (rig, phone) = setup();
     let named = || rig.pam("alice").rhost("home.example.org").tty("ssh");

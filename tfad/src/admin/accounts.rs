@@ -128,7 +128,7 @@ pub fn forget(session: &mut Session<'_>, call: Forget) -> Reply<AccountInfo> {
 }
 
 pub fn set_attributes(session: &mut Session<'_>, call: SetAttributes) -> Reply<AccountInfo> {
-    let invalid = |message: String| Err(Fault::new(FaultKind::Invalid, message));
+    let invalid = |message: String| Err(Fault::invalid(message));
     edit(session, EventKind::Set, &call.who, |_, account, event| {
         // Only the keys: a handler may compare with a value.
         let keys: Vec<&str> = call.attributes.keys().map(String::as_str).collect();
@@ -167,7 +167,7 @@ pub fn replace_recovery_codes(
                 id.name(),
                 as_argument(&id)
             );
-            return Err(Fault::new(FaultKind::NotFound, message));
+            return Err(Fault::not_found(message));
         }
         let (set, recovery_codes) = CodeSet::generate(RECOVERY_CODES)?;
         account.set_recovery(Some(set));
@@ -180,12 +180,7 @@ pub fn replace_recovery_codes(
 
 pub fn invite(session: &mut Session<'_>, call: Invite) -> Reply<api::Invitation> {
     let id = session.living(&call.who)?;
-    let too_long = || {
-        Fault::new(
-            FaultKind::Invalid,
-            "an invitation lasts from a second to a year",
-        )
-    };
+    let too_long = || Fault::invalid("an invitation lasts from a second to a year");
     if !(1..=LONGEST_INVITATION).contains(&call.expires_seconds) {
         return Err(too_long());
     }
@@ -193,13 +188,16 @@ pub fn invite(session: &mut Session<'_>, call: Invite) -> Reply<api::Invitation>
     session.change(EventKind::Invite, &id, |account, event, transaction| {
         if account.is_enrolled() {
             let user = as_argument(&id);
-            let advice = if session.caller.is_admin() { format!("To start over, first run: tfactl remove {user} --all") } else { format!(
-                    "Add another: tfactl enroll {user} --name NAME\n\
-                     Or have root, or whoever is granted org.tfad.remove, run: tfactl remove {user} --all"
-                ) };
+            let remove = format!("run: tfactl remove {user} --all");
+            let advice = if session.caller.is_admin() {
+                format!("To start over, first {remove}")
+            } else {
+                let others = "Or have root, or whoever is granted org.tfad.remove,";
+                format!("Add another: tfactl enroll {user} --name NAME\n{others} {remove}")
+            };
             let advice = reuse_warning(&id, account, uid).unwrap_or(advice);
             let message = format!("{} already has a device\n{advice}", id.name());
-            return Err(Fault::new(FaultKind::Exists, message));
+            return Err(Fault::exists(message));
         }
         let expires = transaction
             .now
@@ -209,9 +207,7 @@ pub fn invite(session: &mut Session<'_>, call: Invite) -> Reply<api::Invitation>
         let (set, mut codes) = CodeSet::generate(1)?;
         // If the former holder had only an invitation, nothing of theirs is left after this.
         account.set_invitation(None);
-        if let Some(uid) = uid {
- account.note_uid(uid);
- }
+        uid.inspect(|&uid| account.note_uid(uid));
         account.set_invitation(Some(Invitation { code: set, expires }));
         event.detail = Some(format!("until {expires}"));
         let code = codes.pop().unwrap_or_default();
@@ -237,7 +233,7 @@ pub fn prove(session: &mut Session<'_>, call: Prove) -> Reply<Done> {
 
     let Session { daemon, caller, .. } = *session;
     let user = daemon.host.users.by_uid(caller.uid)?;
-    let user = user.ok_or_else(|| Fault::new(FaultKind::NotFound, "your uid has no account"))?;
+    let user = user.ok_or_else(|| Fault::not_found("your uid has no account"))?;
     let id = session.living(&Who {
         user: user.name.clone(),
         is_virtual: false,

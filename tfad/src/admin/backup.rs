@@ -2,8 +2,8 @@
 
 use data_encoding::BASE64;
 use tfad_api::admin::{
-    BACKUP_PIECE, Backup, BackupMade, BackupPiece, Done, FaultKind, LARGEST_BACKUP, ReadBackup,
-    Rekey, Rekeyed, Restore, Restored, WriteBackup,
+    BACKUP_PIECE, Backup, BackupMade, BackupPiece, Done, LARGEST_BACKUP, ReadBackup, Rekey,
+    Rekeyed, Restore, Restored, WriteBackup,
 };
 use tfad_api::audit::{Event, EventKind};
 
@@ -36,10 +36,7 @@ pub fn backup(session: &mut Session<'_>, call: Backup) -> Reply<BackupMade> {
     }
     session.file = writer.finish()?;
     // Not through the store alone: a failing disk is when a backup is wanted most.
-    session
-        .daemon
-        .host
-        .record(session.event(EventKind::Backup, None));
+    session.record(EventKind::Backup);
     Ok(made)
 }
 
@@ -50,7 +47,7 @@ pub fn read_backup(session: &mut Session<'_>, call: ReadBackup) -> Reply<BackupP
 }
 
 pub fn write_backup(session: &mut Session<'_>, call: WriteBackup) -> Reply<Done> {
-    let invalid = |message| Fault::new(FaultKind::Invalid, message);
+    let invalid = Fault::invalid;
     let piece = BASE64
         .decode(call.data.as_bytes())
         .map_err(|_| invalid("a piece is not base64"))?;
@@ -98,6 +95,6 @@ pub fn rekey(session: &mut Session<'_>, call: Rekey) -> Reply<Rekeyed> {
 
 impl From<backup::Error> for Fault {
     fn from(error: backup::Error) -> Self {
-        Self::new(FaultKind::Invalid, error)
+        Self::invalid(error)
     }
 }

@@ -3,8 +3,7 @@
 use std::sync::atomic::Ordering;
 
 use tfad_api::admin::{
-    DaemonStatus, Done, Explain, Explanation, FaultKind, Init, Log, LogPage, Migrate, Migrated,
-    Reload, Status,
+    DaemonStatus, Done, Explain, Explanation, Init, Log, LogPage, Migrate, Migrated, Reload, Status,
 };
 use tfad_api::audit::{Event, EventKind};
 
@@ -73,7 +72,7 @@ pub fn reload(session: &mut Session<'_>, _: Reload) -> Reply<Done> {
             Ok(_) => "The running configuration stays.",
             Err(_) => "Until then, logins are refused.",
         };
-        Fault::new(FaultKind::Invalid, format!("{fault} {outcome}"))
+        Fault::invalid(format!("{fault} {outcome}"))
     })?;
     Ok(Done {})
 }
@@ -94,12 +93,9 @@ pub fn init(session: &mut Session<'_>, _: Init) -> Reply<Done> {
     if !session.running()?.registry.init()? {
         let message =
             "there is a registry already, and init never replaces one\nSee `tfactl status`.";
-        return Err(Fault::new(FaultKind::Exists, message));
+        return Err(Fault::exists(message));
     }
-    session
-        .daemon
-        .host
-        .record(session.event(EventKind::Init, None));
+    session.record(EventKind::Init);
     Ok(Done {})
 }
 

@@ -38,17 +38,14 @@ pub fn enroll(session: &mut Session<'_>, call: Enroll) -> Reply<api::Enrolment> 
     let running = session.running()?;
     let id = session.living(&call.who)?;
     let template = running.config.template(call.template.as_deref());
-    let template = template.map_err(|cause| Fault::new(FaultKind::NotFound, cause))?;
+    let template = template.map_err(Fault::not_found)?;
     let (account, now) = running.registry.read_to_manage(&id)?;
     let name = call.name.unwrap_or_else(|| account.free_name(DEFAULT_NAME));
     validate_device_name(&name)?;
     let uid = session.uid_of(&id)?;
     let reused = reuse_warning(&id, &account, uid);
     account.has_room_for(&name).map_err(|error| match &reused {
-        Some(warning) => Fault::new(
-            FaultKind::Exists,
-            format!("{} {error}\n{warning}", id.name()),
-        ),
+        Some(warning) => Fault::exists(format!("{} {error}\n{warning}", id.name())),
         None => no_room(&id, &error),
     })?;
 
@@ -82,12 +79,7 @@ pub fn enroll(session: &mut Session<'_>, call: Enroll) -> Reply<api::Enrolment> 
 }
 
 pub fn finish_enroll(session: &mut Session<'_>, call: FinishEnroll) -> Reply<Enrolled> {
-    let none_open = || {
-        Fault::new(
-            FaultKind::Invalid,
-            "no enrolment is open on this connection",
-        )
-    };
+    let none_open = || Fault::invalid("no enrolment is open on this connection");
     let mut open = session.enrolment.take().ok_or_else(none_open)?;
     if let Some(code) = &call.code {
         let (_, now) = session.running()?.registry.read_to_manage(&open.id)?;
@@ -116,7 +108,7 @@ pub fn finish_enroll(session: &mut Session<'_>, call: FinishEnroll) -> Reply<Enr
                  Nothing was registered: delete the entry in the app, and enrol again.",
                 id.name()
             );
-            return Err(Fault::new(FaultKind::Denied, message));
+            return Err(Fault::denied(message));
         }
         event.device = Some(device.name.clone());
         event.detail = call
@@ -138,7 +130,7 @@ pub fn finish_enroll(session: &mut Session<'_>, call: FinishEnroll) -> Reply<Enr
 
 pub fn remove(session: &mut Session<'_>, call: Remove) -> Reply<Removed> {
     if call.all == call.device.is_some() {
-        return Err(Fault::new(FaultKind::Invalid, "name one device, or all"));
+        return Err(Fault::invalid("name one device, or all"));
     }
     let filed = session.look_up(&call.who)?;
     let filed = filed.unwrap_or_else(|| AccountId::Unix(call.who.user.clone()));
@@ -199,10 +191,7 @@ pub fn resync(session: &mut Session<'_>, call: Resync) -> Reply<Resynced> {
     session.change(EventKind::Resync, &id, |account, event, transaction| {
         let device = device(&id, account, &call.device)?;
         if device.id() != searched.id() {
-            return Err(Fault::new(
-                FaultKind::NotFound,
-                "the device was replaced meanwhile",
-            ));
+            return Err(Fault::not_found("the device was replaced meanwhile"));
         }
         let Credential::Otp(otp) = &mut device.credential;
         otp.resync(step, transaction.now.wall).map_err(failed)?;
@@ -225,7 +214,7 @@ pub fn validate_device_name(name: &str) -> Reply<()> {
         return Ok(());
     }
     let message = "a device's name takes 1 to 64 bytes, and no control characters";
-    Err(Fault::new(FaultKind::Invalid, message))
+    Err(Fault::invalid(message))
 }
 
 pub fn no_room(id: &AccountId, error: &AddError) -> Fault {
@@ -237,10 +226,7 @@ pub fn no_room(id: &AccountId, error: &AddError) -> Fault {
         ),
         AddError::TooMany => format!("Remove one first. They are listed by: tfactl list {user}"),
     };
-    Fault::new(
-        FaultKind::Exists,
-        format!("{} {error}\n{advice}", id.name()),
-    )
+    Fault::exists(format!("{} {error}\n{advice}", id.name()))
 }
 
 fn device<'a>(id: &AccountId, account: &'a mut Account, name: &str) -> Reply<&'a mut Device> {
@@ -252,6 +238,6 @@ fn device<'a>(id: &AccountId, account: &'a mut Account, name: &str) -> Reply<&'a
             format!("Its devices are: {}", names.join(", "))
         };
         let message = format!("{} has no device named {name:?}\n{advice}", id.name());
-        Fault::new(FaultKind::NotFound, message)
+        Fault::not_found(message)
     })
 }

@@ -1,6 +1,6 @@
 //! Noticing that a name has passed to another uid. Logins go on, since it may be the same person.
 
-use tfad_api::admin::{AccountInfo, Adopt, FaultKind};
+use tfad_api::admin::{AccountInfo, Adopt};
 use tfad_api::audit::EventKind;
 
 use super::accounts::info;
@@ -26,7 +26,7 @@ pub fn adopt(session: &mut Session<'_>, call: Adopt) -> Reply<AccountInfo> {
     let Some(uid) = session.uid_of(&id)? else {
         let message =
             "no uid is recorded for a virtual account or in a fleet\nThere is nothing to do.";
-        return Err(Fault::new(FaultKind::Invalid, message));
+        return Err(Fault::invalid(message));
     };
     session.change(EventKind::Adopt, &id, |account, event, transaction| {
         event.detail = Some(match account.former_uid(uid) {

@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use tfad_api::admin::ImportOutcome::{Added, Failed, Skipped, Unchanged, Updated};
 use tfad_api::admin::shell::shell_word;
 use tfad_api::admin::{
-    FaultKind, IMPORT_BATCH, Import, ImportEntry, ImportOutcome, ImportResult, Imported, Seed, Who,
+    IMPORT_BATCH, Import, ImportEntry, ImportOutcome, ImportResult, Imported, Seed, Who,
 };
 use tfad_api::audit::{Event, EventKind};
 
@@ -36,7 +36,7 @@ struct Placed {
 pub fn import(session: &mut Session<'_>, call: Import) -> Reply<Imported> {
     if call.entries.len() > IMPORT_BATCH {
         let message = format!("an import takes at most {IMPORT_BATCH} entries at a time");
-        return Err(Fault::new(FaultKind::Invalid, message));
+        return Err(Fault::invalid(message));
     }
     let arrive = |entry| Arrival::new(session, entry, call.is_virtual);
     let arrivals: Vec<_> = call.entries.iter().map(arrive).collect();
@@ -99,7 +99,7 @@ impl<'a> Arrival<'a> {
         } = self.entry;
         let mut device = Device::from_seed(seed, name.clone(), serial.clone(), now)?;
         let Some(token) = &self.token else {
-            let nobody = || Fault::new(FaultKind::Invalid, "it names neither a user nor a serial");
+            let nobody = || Fault::invalid("it names neither a user nor a serial");
             let user = self.user.clone().ok_or_else(nobody)?;
             let change = self.give(&user, records.of(&user), device)?;
             return Ok((user, change));
@@ -168,7 +168,7 @@ impl<'a> Arrival<'a> {
         now: Timestamp,
     ) -> Reply<AccountId> {
         let is_rival = |known: &Device| known.id() != id && !known.has_expired(now);
-        let taken = |message| Err(Fault::new(FaultKind::Exists, message));
+        let taken = |message| Err(Fault::exists(message));
         if records.of(token).devices.iter().any(is_rival) {
             let command = format!("tfactl tokens --remove {}", shell_word(token.name()));
             return taken(format!(
@@ -287,14 +287,11 @@ fn no_such_user(name: &str) -> Fault {
     } else {
         "--virtual needs no Unix account"
     };
-    Fault::new(
-        FaultKind::NotFound,
-        format!("there is no such user; {advice}"),
-    )
+    Fault::not_found(format!("there is no such user; {advice}"))
 }
 
 impl From<SeedError> for Fault {
     fn from(error: SeedError) -> Self {
-        Self::new(FaultKind::Invalid, error)
+        Self::invalid(error)
     }
 }

@@ -99,10 +99,7 @@ pub fn rename(session: &mut Session<'_>, call: Rename) -> Reply<AccountInfo> {
         ..call.who
     })?;
     if old == new {
-        return Err(Fault::new(
-            FaultKind::Invalid,
-            "both names are the same account",
-        ));
+        return Err(Fault::invalid("both names are the same account"));
     }
     let events = [(&old, "to", &new), (&new, "from", &old)].map(|(id, way, other)| Event {
         detail: Some(format!("{way} {}", other.name())),
@@ -119,7 +116,7 @@ pub fn rename(session: &mut Session<'_>, call: Rename) -> Reply<AccountInfo> {
     running.registry.update_many(&ids, |accounts, transaction| {
         if !accounts[0].holds_anything() {
             let message = format!("the registry holds nothing of {}", old.name());
-            return Err(Fault::new(FaultKind::NotFound, message));
+            return Err(Fault::not_found(message));
         }
         if accounts[1].accepts_codes() {
             let message = format!(
@@ -127,7 +124,7 @@ pub fn rename(session: &mut Session<'_>, call: Rename) -> Reply<AccountInfo> {
                 new.name(),
                 as_argument(&new)
             );
-            return Err(Fault::new(FaultKind::Exists, message));
+            return Err(Fault::exists(message));
         }
         let moved = accounts[0].move_out();
         with_uid(&mut accounts[1], uid, |account| account.move_in(moved));

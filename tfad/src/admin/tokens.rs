@@ -79,7 +79,7 @@ impl Records {
 pub fn token_id(serial: String) -> Reply<AccountId> {
     if !is_plain_name(&serial) {
         let message = "a serial takes 1 to 255 bytes, and no control characters";
-        return Err(Fault::new(FaultKind::Invalid, message));
+        return Err(Fault::invalid(message));
     }
     Ok(AccountId::Token(serial))
 }
@@ -92,7 +92,7 @@ pub fn held_by(token: &AccountId, holder: &AccountId) -> Fault {
         as_argument(holder)
     );
     let message = format!("{user} has token {serial}\nTake it back first: {command}");
-    Fault::new(FaultKind::Exists, message)
+    Fault::exists(message)
 }
 
 pub fn assign(session: &mut Session<'_>, call: Assign) -> Reply<Assignment> {
@@ -113,7 +113,7 @@ fn or_swapped(session: &Session<'_>, fault: Fault, verb: &str, serial: &str, who
         let (record, _) = registry.read(&token_id(name.into()).ok()?).ok()?;
         Some(record.is_enrolled() || record.given_to.is_some())
     };
-    let is_user = |name: &str| matches!(session.daemon.host.users.by_name(name), Ok(Some(_)));
+    let is_user = |name: &str| matches!(session.users().by_name(name), Ok(Some(_)));
     let is_swapped = fault.kind == FaultKind::NotFound
         && is_serial(serial) == Some(false)
         && (is_serial(&who.user) == Some(true) || (is_user(serial) && !is_user(&who.user)));
@@ -145,12 +145,12 @@ fn give(session: &Session<'_>, call: Assign) -> Reply<Assignment> {
         }
         if device.has_expired(now) {
             let message = format!("token {} has expired", token.name());
-            return Err(Fault::new(FaultKind::Invalid, message));
+            return Err(Fault::invalid(message));
         }
         let account = records.of(&user);
         if let Some(twin) = account.devices.iter().find(|it| it.id() == id) {
             let message = format!("{} has its secret already, as {:?}", user.name(), twin.name);
-            return Err(Fault::new(FaultKind::Exists, message));
+            return Err(Fault::exists(message));
         }
         (device.name, device.enrolled) = (name.clone(), whole_second(now));
         with_uid(account, uid, |account| account.add_device(device))
@@ -181,7 +181,7 @@ fn take_back(session: &Session<'_>, call: Unassign) -> Reply<Assignment> {
                 as_argument(&user)
             );
             let message = format!("{name} has no token {serial}\n{advice}");
-            return Err(Fault::new(FaultKind::NotFound, message));
+            return Err(Fault::not_found(message));
         };
         account.remove_devices(Some(&device.name));
         let reply = assignment(&token, &user, account, &device.name);
@@ -192,7 +192,7 @@ fn take_back(session: &Session<'_>, call: Unassign) -> Reply<Assignment> {
         if record.is_enrolled() {
             let advice = "Remove the one that is not wanted.";
             let message = format!("another token {serial} is unassigned\n{advice}");
-            return Err(Fault::new(FaultKind::Exists, message));
+            return Err(Fault::exists(message));
         }
         (device.enabled, device.last_used) = (true, None);
         record.retired.retain(|retired| *retired != device.id());
@@ -275,7 +275,7 @@ fn no_such_token(registry: &Registry, token: &AccountId) -> Fault {
         None => "They are listed by: tfactl tokens".into(),
     };
     let message = format!("there is no unassigned token {}\n{advice}", token.name());
-    Fault::new(FaultKind::NotFound, message)
+    Fault::not_found(message)
 }
 
 /// The account's latest device with this serial. An expired key may have the serial of its

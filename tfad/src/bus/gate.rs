@@ -69,7 +69,7 @@ fn resolve(session: &Session<'_>, who: &Who) -> Reply<(Who, Option<u32>)> {
     if who.is_virtual {
         return Ok((AccountId::virtual_named(&who.user).who(), None));
     }
-    if let Some(user) = session.daemon.host.users.by_name(&who.user)? {
+    if let Some(user) = session.users().by_name(&who.user)? {
         return Ok((AccountId::Unix(user.name).who(), Some(user.uid)));
     }
     Ok((who.clone(), None))
@@ -110,7 +110,7 @@ fn change(session: &mut Session<'_>, action: Action, who: &Who, owner_may: bool)
                 "there is no user named {:?}\nCheck the name. Only root may change what is left of a former account.",
                 who.user
             );
-            Err(Fault::new(FaultKind::NotFound, message))
+            Err(Fault::not_found(message))
         }
     }
 }
@@ -118,7 +118,7 @@ fn change(session: &mut Session<'_>, action: Action, who: &Who, owner_may: bool)
 /// Whether this is a virtual account with the caller's name. That is most likely the caller's own,
 /// at the VPN.
 fn is_callers_namesake(session: &Session<'_>, who: &Who) -> Reply<bool> {
-    let caller = session.daemon.host.users.by_uid(session.caller.uid)?;
+    let caller = session.users().by_uid(session.caller.uid)?;
     Ok(caller.is_some_and(|caller| AccountId::virtual_named(&caller.name).who() == *who))
 }
 
@@ -131,17 +131,14 @@ fn require_self_service(session: &Session<'_>) -> Reply<()> {
          Run it as root. Or have root put that line at the top of {}, and run `tfactl reload`.",
         session.daemon.paths.config.display()
     );
-    Err(Fault::new(FaultKind::Denied, message))
+    Err(Fault::denied(message))
 }
 
 /// Fails unless the caller has recently given a code. A session that was left open must not be
 /// enough to replace the second factor.
 fn require_proof(session: &Session<'_>, id: &AccountId) -> Reply<Permit> {
     if !session.daemon.host.quotas.allows_event(session.caller.uid) {
-        return Err(Fault::new(
-            FaultKind::Denied,
-            "too many calls\nTry again in a minute.",
-        ));
+        return Err(Fault::denied("too many calls\nTry again in a minute."));
     }
     let (account, now) = session.running()?.registry.read(id)?;
     if account.invitation.is_some() {
@@ -149,7 +146,7 @@ fn require_proof(session: &Session<'_>, id: &AccountId) -> Reply<Permit> {
             Some(_) => "you have an invitation\nLog in again, and register with its code.",
             None => "your invitation has expired or was used\nAsk an administrator for a new one.",
         };
-        return Err(Fault::new(FaultKind::Denied, message));
+        return Err(Fault::denied(message));
     }
     let proof = (session.proof.as_ref()).filter(|proof| proof.holds(id, &account, now.wall));
     if proof.is_some() || !account.accepts_codes() {
@@ -179,10 +176,7 @@ fn require_grant(session: &Session<'_>, action: Action, who: Option<&Who>) -> Re
 }
 
 fn denied(cause: &str) -> Fault {
-    Fault::new(
-        FaultKind::Denied,
-        format!("permission denied: {cause}\nRun it as root."),
-    )
+    Fault::denied(format!("permission denied: {cause}\nRun it as root."))
 }
 
 #[cfg(test)]

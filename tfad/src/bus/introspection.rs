@@ -1,61 +1,53 @@
 //! What `Introspect` returns.
 
-use tfad_api::{OBJECT_PATH, admin};
+use tfad_api::{OBJECT_PATH, admin, login};
 
 use super::methods;
 
-const FIXED_INTERFACES: &str = r#"  <interface name="org.freedesktop.DBus.Introspectable">
-    <method name="Introspect">
-      <arg name="xml" type="s" direction="out"/>
-    </method>
-  </interface>
-  <interface name="org.freedesktop.DBus.Peer">
-    <method name="Ping"/>
-    <method name="GetMachineId">
-      <arg name="machine_uuid" type="s" direction="out"/>
-    </method>
-  </interface>
-  <interface name="org.tfad.Daemon1.Login">
-    <method name="Begin">
-      <arg name="request" type="a{ss}" direction="in"/>
-      <arg name="messages" type="as" direction="out"/>
-      <arg name="step" type="s" direction="out"/>
-      <arg name="details" type="a{ss}" direction="out"/>
-    </method>
-    <method name="Answer">
-      <arg name="response" type="ay" direction="in"/>
-      <arg name="messages" type="as" direction="out"/>
-      <arg name="step" type="s" direction="out"/>
-      <arg name="details" type="a{ss}" direction="out"/>
-    </method>
-    <method name="Cancel">
-      <arg name="reason" type="s" direction="in"/>
-    </method>
-    <method name="Confirm">
-      <arg name="request" type="a{ss}" direction="in"/>
-    </method>
-    <method name="GiveUp">
-      <arg name="request" type="a{ss}" direction="in"/>
-    </method>
-    <method name="LogSession">
-      <arg name="request" type="a{ss}" direction="in"/>
-    </method>
-  </interface>
-"#;
+pub const INTROSPECTABLE: &str = "org.freedesktop.DBus.Introspectable";
+pub const PEER: &str = "org.freedesktop.DBus.Peer";
 
-const ADMIN_ARGUMENTS: &str = r#"      <arg name="arguments" type="a{sv}" direction="in"/>
-      <arg name="reply" type="a{sv}" direction="out"/>
-"#;
+/// A method's name, its arguments and its results, each of those as `name:type`.
+type Method = (&'static str, &'static str, &'static str);
+
+const STEP: &str = "messages:as step:s details:a{ss}";
+const LOGIN: [Method; 6] = [
+    (login::BEGIN, "request:a{ss}", STEP),
+    (login::ANSWER, "response:ay", STEP),
+    (login::CANCEL, "reason:s", ""),
+    (login::CONFIRM, "request:a{ss}", ""),
+    (login::GIVE_UP, "request:a{ss}", ""),
+    (login::LOG_SESSION, "request:a{ss}", ""),
+];
+
+fn interface(name: &str, methods: impl IntoIterator<Item = Method>) -> String {
+    let mut xml = format!("  <interface name=\"{name}\">\n");
+    for (name, takes, returns) in methods {
+        xml += &format!("    <method name=\"{name}\">\n");
+        for (arguments, way) in [(takes, "in"), (returns, "out")] {
+            for (name, kind) in arguments.split(' ').filter_map(|it| it.split_once(':')) {
+                xml +=
+                    &format!("      <arg name=\"{name}\" type=\"{kind}\" direction=\"{way}\"/>\n");
+            }
+        }
+        xml += "    </method>\n";
+    }
+    xml + "  </interface>\n"
+}
 
 pub fn of(path: &str) -> String {
     let mut xml = String::from("<node>\n");
     if path == OBJECT_PATH {
-        xml += FIXED_INTERFACES;
-        xml += &format!("  <interface name=\"{}\">\n", admin::INTERFACE);
-        for name in methods::NAMES {
-            xml += &format!("    <method name=\"{name}\">\n{ADMIN_ARGUMENTS}    </method>\n");
-        }
-        xml += "  </interface>\n";
+        xml += &interface(INTROSPECTABLE, [("Introspect", "", "xml:s")]);
+        xml += &interface(
+            PEER,
+            [("Ping", "", ""), ("GetMachineId", "", "machine_uuid:s")],
+        );
+        xml += &interface(login::INTERFACE, LOGIN);
+        let admin = methods::NAMES
+            .iter()
+            .map(|&name| (name, "arguments:a{sv}", "reply:a{sv}"));
+        xml += &interface(admin::INTERFACE, admin);
     } else if let Some(below) = OBJECT_PATH.strip_prefix(path.trim_end_matches('/'))
         && let Some(child) = below
             .strip_prefix('/')

@@ -12,8 +12,8 @@ use zeroize::Zeroizing;
 use super::{INVALID_ARGS, Link, PATIENCE, is_call, standard};
 use crate::daemon::Daemon;
 use crate::host::caller::Caller;
-use crate::host::login;
 use crate::host::quotas::{Holder, Slot};
+use crate::host::{Host, login};
 use crate::verifier::{Cancelled, Conversation, Purpose};
 
 struct Calls<'a, L> {
@@ -76,56 +76,32 @@ fn invoker<'a>(daemon: &Daemon, claims: &'a Claims) -> Option<&'a str> {
     })
 }
 
-pub fn confirm(
-    daemon: &Daemon,
+/// Serves `Confirm`, `GiveUp` and `LogSession`, which tell how a login went on.
+pub fn report(
+    host: &Host,
     caller: &Caller,
     link: &mut impl Link,
     call: &Message,
 ) -> io::Result<()> {
-    let confirm = |it: Claims| {
-        daemon
-            .host
-            .tickets
-            .confirm(&daemon.host, caller, &it.ticket, &it.user)
-    };
-    match claims(call).map(confirm) {
-        Ok(Ok(())) => link.reply(call, &()),
-        Ok(Err(cause)) => link.fail(call, api::LAPSED, &cause),
-        Err(cause) => link.fail(call, INVALID_ARGS, &cause),
-    }
-}
-
-pub fn give_up(
-    daemon: &Daemon,
-    caller: &Caller,
-    link: &mut impl Link,
-    call: &Message,
-) -> io::Result<()> {
-    match claims(call).map(|it| {
-        daemon
-            .host
-            .tickets
-            .give_up(&daemon.host, caller, &it.ticket)
-    }) {
+    let served = claims(call)
+        .map_err(|cause| (INVALID_ARGS, cause))
+        .and_then(|it| {
+            if is(call, api::CONFIRM) {
+                let confirmed = host.tickets.confirm(host, caller, &it.ticket, &it.user);
+                return confirmed.map_err(|cause| (api::LAPSED, cause));
+            } else if is(call, api::GIVE_UP) {
+                host.tickets.give_up(host, caller, &it.ticket);
+            } else if !host.log_session(caller, it) {
+                return Err((
+                    FaultKind::Denied.error_name(),
+                    "the session was not logged".into(),
+                ));
+            }
+            Ok(())
+        });
+    match served {
         Ok(()) => link.reply(call, &()),
-        Err(cause) => link.fail(call, INVALID_ARGS, &cause),
-    }
-}
-
-pub fn log_session(
-    daemon: &Daemon,
-    caller: &Caller,
-    link: &mut impl Link,
-    call: &Message,
-) -> io::Result<()> {
-    match claims(call).map(|claims| daemon.host.log_session(caller, claims)) {
-        Ok(true) => link.reply(call, &()),
-        Ok(false) => link.fail(
-            call,
-            FaultKind::Denied.error_name(),
-            "the session was not logged",
-        ),
-        Err(cause) => link.fail(call, INVALID_ARGS, &cause),
+        Err((name, cause)) => link.fail(call, name, &cause),
     }
 }
 

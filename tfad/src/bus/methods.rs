@@ -67,7 +67,7 @@ fn guarded<M: Method>(
     need: fn(&M) -> Need<'_>,
     serve: fn(&mut Session<'_>, M) -> Reply<M::Reply>,
 ) -> Reply<Dictionary<'static>> {
-    let invalid = |cause| Fault::new(FaultKind::Invalid, format!("{}: {cause}", M::NAME));
+    let invalid = |cause| Fault::invalid(format!("{}: {cause}", M::NAME));
     let call: M = dictionary::decode_arguments(arguments).map_err(invalid)?;
     gate::admit(session, M::NAME, need(&call))?;
     dictionary::encode(&serve(session, call)?).map_err(invalid)

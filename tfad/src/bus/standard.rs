@@ -7,10 +7,9 @@ use tfad_api::{OBJECT_PATH, admin, login};
 use zbus::Message;
 use zbus::message::Type;
 
-use super::{Replies, introspection};
+use super::Replies;
+use super::introspection::{self, INTROSPECTABLE, PEER};
 
-const INTROSPECTABLE: &str = "org.freedesktop.DBus.Introspectable";
-const PEER: &str = "org.freedesktop.DBus.Peer";
 const INTERFACES: [&str; 4] = [INTROSPECTABLE, PEER, login::INTERFACE, admin::INTERFACE];
 
 /// Answers a call to a standard interface. Returns false for any other call, which is still to be

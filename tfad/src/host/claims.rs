@@ -137,7 +137,14 @@ impl Believed {
         if !rhost.is_empty() {
             return self.address().map(|address| address.to_string());
         }
-        // Where the program names no terminal, the module has put one into the session's name.
+        // A server may give all of its clients one made-up terminal, and its session is no user's.
+        // Where the program names no terminal at all, the module has put one into the session's name.
+        if !(tty.is_empty()
+            || is_console(tty)
+            || tty.trim_start_matches("/dev/").starts_with("pts/"))
+        {
+            return None;
+        }
         let (session, boot) = (known(session)?, host.clock.now().uptime?.boot);
         Some(format!("{boot} {session} {tty}"))
     }
