@@ -14,6 +14,7 @@ mod guest;
 mod handlers;
 mod harness;
 mod import;
+mod layers;
 mod links;
 mod names;
 mod one_prompt;

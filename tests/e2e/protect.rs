@@ -488,3 +488,32 @@ fn the_json_tells_what_was_changed_even_if_the_rest_failed() {
     assert_eq!(report["changes"].as_array().unwrap().len(), 1);
     assert_eq!(report["changes"][0]["file"], "/etc/pam.d/sshd");
 }
+
+#[test]
+#[ignore = "needs root"]
+fn status_lists_the_protected_services_for_any_caller_and_without_the_daemon() {
+    let host = Host::builder().start();
+    host.enroll("alice");
+    let none = host.sh("tfactl status --json").ok().json();
+    assert_eq!(none["protected_services"], serde_json::json!([]));
+    host.sh("tfactl protect sshd --yes").ok();
+    let listed = host.sh("tfactl status").ok().stdout;
+    let row = listed.lines().find(|it| it.contains("Protected services:"));
+    assert!(row.unwrap().ends_with(" sshd"), "{listed}");
+
+    host.sh("install -m 600 /etc/pam.d/sshd /etc/pam.d/private")
+        .ok();
+    let as_bob = host.sh_as("bob", "tfactl status --json").json();
+    assert_eq!(as_bob["protected_services"], serde_json::json!(["sshd"]));
+    assert_eq!(
+        as_bob["unreadable_services"],
+        serde_json::json!(["private"])
+    );
+
+    host.stop_service("tfad", "TERM");
+    let down = host.sh("tfactl status").exits(3);
+    down.says("Protected services: private, sshd");
+    let down = host.sh("tfactl status --json").exits(3).json();
+    assert_eq!(down["error"]["kind"], "unreachable");
+    assert_eq!(down["protected_services"][1], "sshd");
+}

@@ -90,5 +90,7 @@ pub fn or_caller(user: Option<String>, out: Output) -> Result<String> {
 
 /// Who ran sudo or doas, by their word: good for a message, and never for a decision.
 pub fn behind_sudo() -> Option<String> {
-    (["SUDO_USER", "DOAS_USER"].iter()).find_map(|name| std::env::var(name).ok())
+    ["SUDO_USER", "DOAS_USER"]
+        .iter()
+        .find_map(|name| std::env::var(name).ok())
 }

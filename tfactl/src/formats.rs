@@ -79,9 +79,9 @@ pub fn parse(format: Format, bytes: &[u8], options: &Options) -> Result<Vec<Entr
     if text.content.trim().is_empty() {
         return Err("it is empty".into());
     }
-    check_format(format, &text.content)?;
+    refuse_other_format(format, &text.content)?;
     if format != Format::Pskc {
-        text::check_lines(&text.content)?;
+        text::limit_lines(&text.content)?;
     }
     let mut entries = match format {
         Format::Google => google::parse(&text.content, options),
@@ -108,7 +108,7 @@ pub fn parse(format: Format, bytes: &[u8], options: &Options) -> Result<Vec<Entr
 }
 
 /// Vendors send either XML or a table, and one's errors make no sense for the other.
-fn check_format(format: Format, text: &str) -> Result<(), &'static str> {
+fn refuse_other_format(format: Format, text: &str) -> Result<(), &'static str> {
     let text = text.trim_start();
     let has_markup = text.starts_with('<');
     let is_xml = text.starts_with("<?xml") || (has_markup && text.contains("KeyContainer"));

@@ -15,7 +15,7 @@ pub mod verbs;
 
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::FromArgMatches;
 
 use crate::context::Context;
 use crate::error::{Answer, Error};
@@ -24,7 +24,8 @@ use crate::verbs::Arguments;
 
 /// Runs the command that the process was given.
 pub fn run() -> ExitCode {
-    let arguments = match Arguments::try_parse() {
+    let matches = verbs::command().try_get_matches();
+    let arguments = match matches.and_then(|it| Arguments::from_arg_matches(&it)) {
         Ok(arguments) => arguments,
         Err(complaint) => return explain_usage(&complaint),
     };

@@ -37,6 +37,8 @@ mod unassign;
 mod unlock;
 mod unprotect;
 
+use clap::CommandFactory;
+
 use crate::arguments::Global;
 use crate::context::Context;
 use crate::error::{Answer, Result};
@@ -59,76 +61,117 @@ pub struct Arguments {
 }
 
 macro_rules! verbs {
-    ($($verb:ident($arguments:ty),)*) => {
+    ($($heading:literal: $($verb:ident($arguments:ty),)+)*) => {
+        /// Each heading of `tfactl --help`, with the verbs below it.
+        const GROUPS: &[(&str, &[&str])] =
+            &[$(($heading, &[$(stringify!($verb)),+]),)* ("Help", &["help"])];
+
         #[derive(clap::Subcommand)]
         pub enum Verb {
-            $($verb($arguments),)*
+            $($($verb($arguments),)+)*
         }
 
         impl Verb {
             pub fn run(self, context: &mut Context) -> Result<Answer> {
                 match self {
-                    $(Self::$verb(arguments) => arguments.run(context),)*
+                    $($(Self::$verb(arguments) => arguments.run(context),)+)*
                 }
             }
         }
     };
 }
 
-// In the order of `tfactl --help`.
+// In the order of `tfactl --help`, which hides `generate`.
 verbs! {
-    // Accounts and their devices.
-    Enroll(enroll::Args),
-    Invite(invite::Args),
-    Remove(remove::Args),
-    Registered(registered::Args),
-    List(list::Args),
-    Disable(disable::Args),
-    Enable(enable::Args),
-    Recovery(recovery::Args),
-    Unlock(unlock::Args),
-    Forget(forget::Args),
-    Resync(resync::Args),
-    Set(set::Args),
-    Rename(rename::Args),
-    Adopt(adopt::Args),
-    Delete(delete::Args),
-    Override(r#override::Args),
+    "Everyday tasks":
+        Enroll(enroll::Args),
+        List(list::Args),
+        Remove(remove::Args),
+        Unlock(unlock::Args),
+        Override(r#override::Args),
+        Status(status::Args),
+        Log(log::Args),
+    "Protecting logins":
+        Protect(protect::Args),
+        Unprotect(unprotect::Args),
+        Doctor(doctor::Args),
+        Try(r#try::Args),
+        Explain(explain::Args),
+    "Devices and accounts":
+        Invite(invite::Args),
+        Registered(registered::Args),
+        Disable(disable::Args),
+        Enable(enable::Args),
+        Recovery(recovery::Args),
+        Resync(resync::Args),
+        Forget(forget::Args),
+        Set(set::Args),
+        Rename(rename::Args),
+        Adopt(adopt::Args),
+        Delete(delete::Args),
+    "Imports and hardware tokens":
+        Import(import::Args),
+        Tokens(tokens::Args),
+        Assign(assign::Args),
+        Unassign(unassign::Args),
+    "The daemon and its configuration":
+        Check(check::Args),
+        Reload(reload::Args),
+        Metrics(metrics::Args),
+    "The registry and its backups":
+        Backup(backup::Args),
+        Restore(restore::Args),
+        Rekey(rekey::Args),
+        Migrate(migrate::Args),
+        Init(init::Args),
+        Generate(generate::Args),
+}
 
-    // Turning the factor on.
-    Protect(protect::Args),
-    Unprotect(unprotect::Args),
-    Doctor(doctor::Args),
-
-    // Policy and the daemon.
-    Try(r#try::Args),
-    Explain(explain::Args),
-    Check(check::Args),
-    Reload(reload::Args),
-    Status(status::Args),
-    Log(log::Args),
-    Metrics(metrics::Args),
-    Init(init::Args),
-
-    // Moving the registry.
-    Import(import::Args),
-    Tokens(tokens::Args),
-    Assign(assign::Args),
-    Unassign(unassign::Args),
-    Backup(backup::Args),
-    Restore(restore::Args),
-    Rekey(rekey::Args),
-    Migrate(migrate::Args),
-
-    // For packages.
-    Generate(generate::Args),
+/// Returns the definition of the command line, with the verbs of its help under their headings.
+/// clap has no headings for subcommands, so they are inserted into the help that it renders.
+pub fn command() -> clap::Command {
+    let command = Arguments::command();
+    let (help, style) = (
+        command.clone().render_help(),
+        command.get_styles().get_header(),
+    );
+    let mut grouped = String::new();
+    for (plain, styled) in help
+        .to_string()
+        .lines()
+        .zip(help.ansi().to_string().lines())
+    {
+        let opens = |verb: &str| plain.starts_with(&format!("  {} ", verb.to_lowercase()));
+        if let Some((heading, _)) = GROUPS.iter().find(|(_, verbs)| opens(verbs[0])) {
+            grouped.extend([format!("\n{style}{heading}:{style:#}\n")]);
+        }
+        grouped.extend([styled, "\n"]);
+    }
+    command.override_help(grouped)
 }
 
 #[cfg(test)]
 mod tests {
-    use clap::CommandFactory;
-
     use super::*;
+
+    #[test]
+    fn the_help_lists_every_verb_under_the_heading_of_its_group() {
+        let help = command().render_help().to_string();
+        for verb in command()
+            .get_subcommands()
+            .filter(|verb| !verb.is_hide_set())
+        {
+            let name = verb.get_name();
+            let is_it = |listed: &&str| listed.eq_ignore_ascii_case(name);
+            let group = GROUPS.iter().find(|(_, verbs)| verbs.iter().any(is_it));
+            let (heading, _) = group.expect(name);
+            let section = help.split("\n\n").find(|it| it.starts_with(heading));
+            assert!(
+                section.expect(heading).contains(&format!("\n  {name} ")),
+                "{name}"
+            );
+        }
+    }
 
     #[test]
     fn the_help_of_every_verb_gives_an_example_of_that_verb() {

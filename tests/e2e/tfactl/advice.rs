@@ -94,5 +94,7 @@ fn a_user_is_told_once_what_takes_root_and_root_what_to_mend() {
     }
     (host.sh_as("bob", "tfactl enroll").exits(3))
         .says("/etc/tfa/tfad.toml, and run `tfactl reload`");
-    (host.sh("tfactl import google").exits(3)).says(&format!("chmod 600 {file}"));
+    let advice = format!("runuser -u alice -- chmod 600 {file}");
+    host.sh("tfactl import google").exits(3).says(&advice);
+    host.sh(&format!("{advice} && tfactl import google")).ok();
 }

@@ -42,7 +42,10 @@ fn find_layout(text: &str) -> Option<(u8, Layout)> {
     let find = |layout: &dyn Fn(&Row) -> Option<Layout>| {
         let first = |delimiter| rows(top, delimiter).find_map(|row| layout(&row));
         let found = DELIMITERS.map(|delimiter| Some((delimiter, first(delimiter)?)));
-        (found.into_iter().flatten()).min_by_key(|(_, layout)| layout.first_line)
+        found
+            .into_iter()
+            .flatten()
+            .min_by_key(|(_, layout)| layout.first_line)
     };
     find(&Layout::of_header).or_else(|| find(&Layout::of_privacyidea))
 }
@@ -92,7 +95,10 @@ fn unwrap_cell(cell: &str) -> &str {
 /// Hex and base32 overlap, so the secrets have to settle it, and all in the same way.
 fn secret_encoding(rows: &[Row], layout: &Layout) -> Result<SecretEncoding, String> {
     use SecretEncoding::{Base32, Hex};
-    let secrets = || (rows.iter()).filter_map(|row| layout.cell(row, Column::Secret));
+    let secrets = || {
+        rows.iter()
+            .filter_map(|row| layout.cell(row, Column::Secret))
+    };
     let only = |this: SecretEncoding, that: SecretEncoding| {
         secrets().any(|it| {
             field::could_be_secret(it) && this.decode(it).is_ok() && that.decode(it).is_err()
@@ -118,7 +124,7 @@ fn device(
     if row.runs_on {
         return Err("a quote is not closed, so the lines after it were not read".into());
     }
-    layout.check(row)?;
+    layout.validate(row)?;
     let cell = |column| layout.cell(row, column);
     entry.serial = cell(Column::Serial).map(Into::into);
     // Entra's files double an apostrophe in a name.

@@ -59,7 +59,8 @@ pub fn secret(bytes: &[u8]) -> Result<Secret, String> {
 pub fn could_be_secret(text: &str) -> bool {
     let words = text.split(|c: char| !c.is_ascii_alphanumeric() && c != ' ' && c != '-');
     let shortest = limits::SECRET.start() * 8 / 5;
-    (words.map(|word| word.bytes().filter(u8::is_ascii_alphanumeric).count()))
+    words
+        .map(|word| word.bytes().filter(u8::is_ascii_alphanumeric).count())
         .any(|length| length >= shortest)
 }
 
@@ -90,7 +91,8 @@ pub fn counter(text: &str) -> Result<u64, String> {
 }
 
 pub fn algorithm(text: &str) -> Result<Algorithm, String> {
-    (text.parse()).map_err(|_| "the algorithm must be SHA-1, SHA-256 or SHA-512".into())
+    text.parse()
+        .map_err(|_| "the algorithm must be SHA-1, SHA-256 or SHA-512".into())
 }
 
 pub fn kind(text: &str) -> Result<DeviceKind, String> {

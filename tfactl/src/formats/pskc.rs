@@ -61,7 +61,8 @@ pub fn parse(text: &str, options: &Options) -> Result<Vec<Entry>, String> {
     let (pins, keys): (Vec<_>, Vec<_>) = keys.partition(|key| algorithm(*key) == "pin");
     let container = Container {
         plaintexts: Plaintexts::of(root, options, &mut lines)?,
-        pins: (pins.into_iter())
+        pins: pins
+            .into_iter()
             .filter_map(|key| Some((key.attribute("Id")?, key)))
             .collect(),
         options,
@@ -94,7 +95,9 @@ impl Container<'_> {
             if check_digit || !encoding.trim().eq_ignore_ascii_case("DECIMAL") {
                 return Err("its codes are not plain decimal digits".into());
             }
-            seed.digits = (format.attribute("Length")).map_or(Ok(seed.digits), field::digits)?;
+            seed.digits = format
+                .attribute("Length")
+                .map_or(Ok(seed.digits), field::digits)?;
         }
         let number = |name| {
             let value = key.at(&["Data", name]);
@@ -168,12 +171,15 @@ impl Container<'_> {
     fn pin(&self, policy: Node<'_, '_>, entry: &mut Entry) -> Result<Option<Secret>, String> {
         let attributes = policy.attributes().map(|it| it.name());
         let elements = policy.children().filter(Node::is_element);
-        let mut unknown = (attributes.filter(|name| !PIN_ATTRIBUTES.contains(name)))
+        let mut unknown = attributes
+            .filter(|name| !PIN_ATTRIBUTES.contains(name))
             .chain(elements.map(|it| it.tag_name().name()));
         if let Some(name) = unknown.next() {
             return Err(unenforceable(name));
         }
-        let mode = (policy.attribute("PINUsageMode")).ok_or("its PINPolicy has no PINUsageMode")?;
+        let mode = policy
+            .attribute("PINUsageMode")
+            .ok_or("its PINPolicy has no PINUsageMode")?;
         let is = |name: &str| mode.trim().eq_ignore_ascii_case(name);
         if is("Local") {
             entry.notes.push("the token itself checks its PIN".into());
@@ -185,12 +191,16 @@ impl Container<'_> {
         if policy.has_attribute("MaxFailedAttempts") {
             return Err(unenforceable("MaxFailedAttempts"));
         }
-        let key = (policy.attribute("PINKeyId")).and_then(|id| self.pins.get(id));
+        let key = policy
+            .attribute("PINKeyId")
+            .and_then(|id| self.pins.get(id));
         let pin = key.and_then(|key| key.at(&["Data", "Secret"]));
         let pin = pin.ok_or("its policy asks for a PIN that the file does not hold")?;
         let pin = self.plaintexts.bytes(pin)?;
         let pin = str::from_utf8(&pin).map_err(|_| "its PIN is not text")?;
-        (entry.notes).push("its PIN is kept, and is typed before the code".into());
+        entry
+            .notes
+            .push("its PIN is kept, and is typed before the code".into());
         Ok(Some(pin.into()))
     }
 }

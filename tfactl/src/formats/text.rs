@@ -67,7 +67,9 @@ fn verbatim(
         Some((encoding, mark)) => (Some(encoding), &bytes[mark..]),
         None => (None, bytes),
     };
-    let known = (marked.or(named).or_else(|| unmarked_utf16(bytes)))
+    let known = marked
+        .or(named)
+        .or_else(|| unmarked_utf16(bytes))
         .or_else(|| str::from_utf8(bytes).is_ok().then_some(UTF_8))
         .or_else(|| declared(bytes));
     let encoding = known.unwrap_or(WINDOWS_1252);
@@ -90,7 +92,7 @@ pub fn lines(text: &str) -> impl Iterator<Item = (usize, &str)> {
 }
 
 /// Bounds the memory that the entries of a line-based format take.
-pub fn check_lines(text: &str) -> Result<(), String> {
+pub fn limit_lines(text: &str) -> Result<(), String> {
     for (earlier, (number, line)) in lines(text).enumerate() {
         if earlier == MOST_LINES {
             return Err(format!("it has more than {MOST_LINES} lines; split it"));

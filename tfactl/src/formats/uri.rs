@@ -76,7 +76,10 @@ fn parameters(query: &str) -> Result<HashMap<String, Zeroizing<String>>, String>
             continue;
         }
         let value = unescape(&Zeroizing::new(value.replace('+', " ")))?;
-        if (parameters.insert(name, value.clone())).is_some_and(|earlier| earlier != value) {
+        if parameters
+            .insert(name, value.clone())
+            .is_some_and(|earlier| earlier != value)
+        {
             return Err("the URI gives a parameter twice, with different values".into());
         }
     }

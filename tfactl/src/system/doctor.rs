@@ -151,8 +151,8 @@ impl fmt::Display for Findings {
 }
 
 /// What the files of one service show. `sshd` is given for its own service only.
-pub fn check_service(service: &str, stack: &Stack, sshd: Option<&Sshd>) -> Vec<Finding> {
-    let mut findings = stacks::check(service, stack, sshd.is_some_and(sshd::key_comes_first));
-    findings.extend(sshd.into_iter().flat_map(|sshd| sshd::check(sshd, stack)));
+pub fn examine_service(service: &str, stack: &Stack, sshd: Option<&Sshd>) -> Vec<Finding> {
+    let mut findings = stacks::examine(service, stack, sshd.is_some_and(sshd::key_comes_first));
+    findings.extend(sshd.into_iter().flat_map(|sshd| sshd::examine(sshd, stack)));
     findings
 }

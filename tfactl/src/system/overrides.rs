@@ -19,7 +19,8 @@ use tfad_api::paths::{CLAIM_PREFIX, OVERRIDE_DIR, OVERRIDE_PREFIX};
 const DIRECTORY: OFlag = OFlag::O_DIRECTORY
     .union(OFlag::O_NOFOLLOW)
     .union(OFlag::O_CLOEXEC);
-const NEW_FILE: OFlag = (OFlag::O_WRONLY.union(OFlag::O_CLOEXEC))
+const NEW_FILE: OFlag = OFlag::O_WRONLY
+    .union(OFlag::O_CLOEXEC)
     .union(OFlag::O_CREAT)
     .union(OFlag::O_EXCL);
 

@@ -36,9 +36,10 @@ impl Lock {
 }
 
 pub fn require_root() -> Result<()> {
-    match geteuid().is_root() {
-        true => Ok(()),
-        false => Err(Error::new(Kind::Denied, "only root may do this").hint("Run it with sudo.")),
+    if geteuid().is_root() {
+        Ok(())
+    } else {
+        Err(Error::new(Kind::Denied, "only root may do this").hint("Run it with sudo."))
     }
 }
 

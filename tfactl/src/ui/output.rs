@@ -25,9 +25,10 @@ impl Output {
 
     /// Whether [`Self::say`] reaches a terminal.
     pub fn is_terminal(self) -> bool {
-        match self.json {
-            true => io::stderr().is_terminal(),
-            false => io::stdout().is_terminal(),
+        if self.json {
+            io::stderr().is_terminal()
+        } else {
+            io::stdout().is_terminal()
         }
     }
 
@@ -42,9 +43,10 @@ impl Output {
 
     /// Lines for people. With `--json` they go to standard error.
     pub fn say(self, text: impl Display) -> Result<()> {
-        match self.json {
-            true => write_line(io::stderr(), text),
-            false => write_line(io::stdout(), text),
+        if self.json {
+            write_line(io::stderr(), text)
+        } else {
+            write_line(io::stdout(), text)
         }
     }
 
@@ -203,7 +205,8 @@ pub fn count(number: impl TryInto<u64>, noun: &str) -> String {
 
 /// Rows in aligned columns, each cell escaped. A heading is a row like any other.
 pub fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> String {
-    let rows: Vec<[String; N]> = (rows.into_iter())
+    let rows: Vec<[String; N]> = rows
+        .into_iter()
         .map(|row| row.map(|cell| escape(&cell)))
         .collect();
     let widths: [usize; N] = std::array::from_fn(|column| {

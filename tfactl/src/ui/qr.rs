@@ -81,7 +81,8 @@ pub fn parse_path(text: &str) -> Result<PathBuf, &'static str> {
 }
 
 fn has_extension(path: &Path, extension: &str) -> bool {
-    (path.extension()).is_some_and(|own| own.eq_ignore_ascii_case(extension))
+    path.extension()
+        .is_some_and(|own| own.eq_ignore_ascii_case(extension))
 }
 
 /// A picture file, which is removed again unless it is kept.
@@ -106,7 +107,7 @@ impl<'a> Picture<'a> {
         } else {
             Qr::write_png
         };
-        (file.set_permissions(Permissions::from_mode(0o600)))
+        file.set_permissions(Permissions::from_mode(0o600))
             .and_then(|()| write(qr, &file))
             .and_then(|()| file.sync_all())
             .map_err(|cause| Error::file("write", path, cause))?;

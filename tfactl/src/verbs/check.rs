@@ -104,7 +104,8 @@ fn look_around(path: &Path, config: &Config) -> Result<Vec<String>> {
         let path = path::absolute(path)?;
         // A draft that lies elsewhere gets its rights when it is put in place.
         let is_in_place = path.parent() == Path::new(paths::CONFIG).parent();
-        let closed = (tfad_config::read_text(&path).err())
+        let closed = tfad_config::read_text(&path)
+            .err()
             .filter(|error| is_in_place && error.is_denied())
             .map(|error| format!("tfad {error}\n{}", tfad_config::how_to_let_read(&path)));
         let needs = config.needs();

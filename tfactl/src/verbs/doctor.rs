@@ -40,7 +40,7 @@ impl Args {
                     .map_err(|cause| Error::file("list", &directory, cause))?;
                 let services = stacks::protected(&Tree::new(directory, Vec::new()), &mut findings)?;
                 for (service, stack) in &services {
-                    findings.add_for(service, stacks::check(service, stack, false));
+                    findings.add_for(service, stacks::examine(service, stack, false));
                 }
                 services
             }
@@ -56,9 +56,10 @@ impl Args {
             [Severity::Problem, Severity::Warning].map(|it| findings.count(it));
         let text = format!(
             "{findings}{}. {}, {}.",
-            match names.is_empty() {
-                true => "No service has the module".into(),
-                false => format!("The module is in {}", names.join(", ")),
+            if names.is_empty() {
+                "No service has the module".into()
+            } else {
+                format!("The module is in {}", names.join(", "))
             },
             count(problems, "problem"),
             count(warnings, "warning"),
@@ -85,37 +86,37 @@ fn examine_host(context: &mut Context, findings: &mut Findings) -> Result<Vec<(S
             );
             None
         });
-        findings.add_for(service, stacks::check_installed(stack));
+        findings.add_for(service, stacks::examine_installed(stack));
         findings.add_for(
             service,
-            doctor::check_service(service, stack, sshd.as_ref()),
+            doctor::examine_service(service, stack, sshd.as_ref()),
         );
         if ready {
-            let lockouts = lockouts::check(context, service, stack, &accounts, sshd.as_ref())?;
+            let lockouts = lockouts::examine(context, service, stack, &accounts, sshd.as_ref())?;
             findings.add_for(service, lockouts.findings());
         }
         let modules = stack
             .calls(Role::Factor)
             .filter_map(|(_, call)| stacks::module_file(call));
         for file in modules.chain(stack.files.clone()) {
-            findings.extend(permissions::check_only_root_writes(&file));
+            findings.extend(permissions::examine_only_root_writes(&file));
         }
     }
     if !services.is_empty() {
-        findings.extend(accounts::check_unlisted());
+        findings.extend(accounts::examine_unlisted());
     }
     if Tree::system()
         .stack(sshd::SERVICE)
         .is_ok_and(|stack| !stack.has_module())
     {
-        findings.add_for(sshd::SERVICE, doctor::sshd::check_unprotected());
+        findings.add_for(sshd::SERVICE, doctor::sshd::examine_unprotected());
     }
     let layout = Layout::of(status.as_ref());
     if ready {
-        findings.extend(orphans::check(context, layout.override_users())?);
+        findings.extend(orphans::examine(context, layout.override_users())?);
     }
-    findings.extend(layout.check());
-    findings.extend(daemon::check_clock());
+    findings.extend(layout.examine());
+    findings.extend(daemon::examine_clock());
     if let Some(journal) = Journal::load()? {
         let message = format!("a trial of {} is open", journal.services.join(", "));
         let fix =
@@ -134,6 +135,6 @@ fn examine_daemon(context: &mut Context, findings: &mut Findings) -> Result<Opti
             return Ok(None);
         }
     };
-    findings.extend(daemon::check(&status));
+    findings.extend(daemon::examine(&status));
     Ok(Some(status))
 }

@@ -123,18 +123,20 @@ impl Args {
             return context.call(&FinishEnroll { code: None });
         }
         let finish = |code| FinishEnroll { code: Some(code) };
-        (context.with_code(DEFAULT_PROMPT, Echo::On, finish)).map_err(|error| match error.kind {
-            Kind::WrongCode | Kind::Failure => {
-                let advice = error.hint.iter().map(|hint| format!("{hint}\n"));
-                let advice: String = advice.collect();
-                error.hint(
+        context
+            .with_code(DEFAULT_PROMPT, Echo::On, finish)
+            .map_err(|error| match error.kind {
+                Kind::WrongCode | Kind::Failure => {
+                    let advice = error.hint.iter().map(|hint| format!("{hint}\n"));
+                    let advice: String = advice.collect();
+                    error.hint(
                     advice
                         + "Nothing was registered: delete the entry in the app, and enroll again.\n\
  A script that has no code to give can use --no-confirm.",
                 )
-            }
-            _ => error,
-        })
+                }
+                _ => error,
+            })
     }
 }
 

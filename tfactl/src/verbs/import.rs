@@ -108,7 +108,7 @@ struct Hints {
 
 impl Args {
     pub fn run(self, context: &mut Context) -> Result<Answer> {
-        require_leave(context)?;
+        require_permission(context)?;
         let options = self.hints.options(self.format)?;
         let mut plan = Plan::new(&self, sources::read(&self, &options)?)?;
         let stop = match self.send(&mut plan, context) {
@@ -122,15 +122,18 @@ impl Args {
         let batches = plan.batches();
         let progress = progress("Importing", batches.iter().map(Vec::len).sum());
         for batch in batches {
-            let entries = (batch.iter()).filter_map(|&at| plan.items[at].entry.take());
+            let entries = batch.iter().filter_map(|&at| plan.items[at].entry.take());
             let reply = context.call(&Import {
                 entries: entries.collect(),
                 is_virtual: self.is_virtual,
                 dry_run: self.dry_run,
             });
-            let reply = reply.map_err(|error| match plan.is_begun() && !self.dry_run {
-                true => error.hint("Part of it was imported. Run it again for the rest."),
-                false => error,
+            let reply = reply.map_err(|error| {
+                if plan.is_begun() && !self.dry_run {
+                    error.hint("Part of it was imported. Run it again for the rest.")
+                } else {
+                    error
+                }
             })?;
             progress.inc(batch.len() as u64);
             for (at, result) in batch.into_iter().zip(reply.results) {
@@ -180,7 +183,7 @@ impl Hints {
 }
 
 /// Asks tfad before any file is read, or each that is closed to the caller would be an error.
-fn require_leave(context: &mut Context) -> Result<()> {
+fn require_permission(context: &mut Context) -> Result<()> {
     if geteuid().is_root() {
         return Ok(());
     }

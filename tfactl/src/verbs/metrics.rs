@@ -143,9 +143,10 @@ fn exposition(metrics: &[Metric]) -> String {
         lines.push(format!("# HELP {name} {help}\n# TYPE {name} {kind}"));
         for Sample { labels, value } in samples {
             let labels: Vec<String> = labels.iter().map(|(key, text)| label(key, text)).collect();
-            lines.push(match labels.is_empty() {
-                true => format!("{name} {value}"),
-                false => format!("{name}{{{}}} {value}", labels.join(",")),
+            lines.push(if labels.is_empty() {
+                format!("{name} {value}")
+            } else {
+                format!("{name}{{{}}} {value}", labels.join(","))
             });
         }
     }

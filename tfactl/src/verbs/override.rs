@@ -65,7 +65,9 @@ impl Args {
     /// As for tfad: one with a state of its own has no part in the host's run directory.
     fn run_dir(&self) -> Option<&Path> {
         let is_the_hosts = self.state_dir == Path::new(paths::STATE_DIR);
-        (self.run_dir.as_deref()).or(is_the_hosts.then_some(Path::new(paths::RUN_DIR)))
+        self.run_dir
+            .as_deref()
+            .or(is_the_hosts.then_some(Path::new(paths::RUN_DIR)))
     }
 
     fn place(&self, account: &User, out: Output) -> Result<()> {
@@ -137,9 +139,10 @@ impl Args {
         results
             .into_iter()
             .try_for_each(|result| result.map(drop))?;
-        let text = match revoked {
-            true => format!("Revoked the override of {}.", escape(user)),
-            false => format!("{} has no override.", escape(user)),
+        let text = if revoked {
+            format!("Revoked the override of {}.", escape(user))
+        } else {
+            format!("{} has no override.", escape(user))
         };
         out.result(&json!({ "user": user, "revoked": revoked }), text)
     }

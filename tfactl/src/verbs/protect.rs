@@ -75,9 +75,10 @@ impl Args {
             return self.report(out, &plan, findings, "Nothing is changed.");
         }
 
-        let protected = match forecast.reload_by_hand {
-            true => format!("Protected once sshd is reloaded or started: {names}"),
-            false => format!("Protected: {names}"),
+        let protected = if forecast.reload_by_hand {
+            format!("Protected once sshd is reloaded or started: {names}")
+        } else {
+            format!("Protected: {names}")
         };
         let _interrupts = Interrupts::defer()?;
         if self.yes {

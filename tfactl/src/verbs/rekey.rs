@@ -21,13 +21,14 @@ impl Args {
             prepare: self.prepare,
         })?;
         let file = escape(&rekeyed.key_file);
-        let text = match rekeyed.in_use {
-            true => format!("The registry is sealed with a new key, which is in {file}."),
-            false => format!(
+        let text = if rekeyed.in_use {
+            format!("The registry is sealed with a new key, which is in {file}.")
+        } else {
+            format!(
                 "The next key is in {file}.\n\
                  Copy it to the same place on every other host, for tfad's user alone to read.\n\
                  Then run here: tfactl rekey"
-            ),
+            )
         };
         context.out.result(&rekeyed, text)?;
         Ok(Answer::Yes)

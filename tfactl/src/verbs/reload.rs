@@ -20,12 +20,13 @@ impl Args {
     pub fn run(self, context: &mut Context) -> Result<Answer> {
         context.call(&Reload {})?;
         let status = context.call(&Status {})?;
-        let mut text = match status.config_absent {
-            true => format!(
+        let mut text = if status.config_absent {
+            format!(
                 "Reloaded. {} does not exist, so the defaults apply.",
                 escape(&status.config)
-            ),
-            false => "Reloaded the configuration.".into(),
+            )
+        } else {
+            "Reloaded the configuration.".into()
         };
         if !status.ready {
             text += "\ntfad is NOT ready: it refuses every login but an override.";

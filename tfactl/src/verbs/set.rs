@@ -34,12 +34,15 @@ impl Args {
         })?;
         context.out.relay(account.warning.as_deref());
         let user = escape(&account.who.user);
-        let lines: String = (account.attributes.iter())
+        let lines: String = account
+            .attributes
+            .iter()
             .map(|(key, value)| format!("\n  {}={}", escape(key), escape(value)))
             .collect();
-        let text = match lines.is_empty() {
-            true => format!("{user} has no attributes."),
-            false => format!("Attributes of {user}:{lines}"),
+        let text = if lines.is_empty() {
+            format!("{user} has no attributes.")
+        } else {
+            format!("Attributes of {user}:{lines}")
         };
         context.out.result(&account, text)?;
         Ok(Answer::Yes)

@@ -1,37 +1,104 @@
+use serde::Serialize;
+use serde_json::json;
 use tfad_api::admin::{DaemonStatus, Status, StoreStatus};
 use tfad_api::audit::Verdict;
 
 use crate::context::Context;
 use crate::error::{Answer, Result};
-use crate::ui::output::{count, escape_lines, table};
+use crate::system::doctor::stacks;
+use crate::system::pam::stack::Tree;
+use crate::ui::output::{Output, count, escape, escape_lines, table};
 use crate::ui::time;
 
-/// Show the state of tfad
+/// Show the state of tfad, and which services are protected
 ///
-/// The exit status is 3 if it is out of reach or cannot decide logins.
+/// The exit status is 3 if tfad is out of reach or cannot decide logins.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  tfactl status")]
 pub struct Args {}
 
 impl Args {
     pub fn run(self, context: &mut Context) -> Result<Answer> {
-        let status = context.call(&Status {})?;
-        context.out.result(&status, describe(&status))?;
-        Ok(if status.ready {
-            Answer::Yes
-        } else {
-            Answer::Failed
-        })
+        let services = Services::of(&Tree::system());
+        let mut value = json!(services);
+        let (text, ready) = match context.call(&Status {}) {
+            Ok(status) => {
+                value = json!(Report {
+                    status: &status,
+                    services: &services
+                });
+                (describe(&status, &services), status.ready)
+            }
+            Err(error) => {
+                Output::new(false).report(&error);
+                value["error"] = json!(error);
+                (
+                    format!("Protected services: {}", escape(&services.text())),
+                    false,
+                )
+            }
+        };
+        context.out.result(&value, text)?;
+        Ok(if ready { Answer::Yes } else { Answer::Failed })
     }
 }
 
-fn describe(status: &DaemonStatus) -> String {
-    let state = match status.ready {
-        true => "is ready",
-        false => "is NOT ready: it refuses every login but an override",
+#[derive(Serialize)]
+struct Report<'a> {
+    #[serde(flatten)]
+    status: &'a DaemonStatus,
+    #[serde(flatten)]
+    services: &'a Services,
+}
+
+/// What the PAM files say about this host's services. Reading them needs neither tfad nor root.
+#[derive(Default, Serialize)]
+struct Services {
+    /// The services whose auth stacks have the module. `None` if PAM's files cannot be listed.
+    protected_services: Option<Vec<String>>,
+    /// The services whose stacks the caller cannot read, and which may or may not be protected.
+    unreadable_services: Vec<String>,
+}
+
+impl Services {
+    fn of(tree: &Tree) -> Self {
+        let (mut services, mut readable) = (Self::default(), Vec::new());
+        let Ok(names) = tree.services() else {
+            return services;
+        };
+        for name in names {
+            match tree.stack(&name) {
+                Ok(stack) => readable.push((name, stack)),
+                Err(_) => services.unreadable_services.push(name),
+            }
+        }
+        stacks::keep_protected(tree, &mut readable);
+        services.protected_services = Some(readable.into_iter().map(|(name, _)| name).collect());
+        services
+    }
+
+    fn text(&self) -> String {
+        let known = match self.protected_services.as_deref() {
+            None => "unknown, since PAM's files cannot be listed".into(),
+            Some([]) => "none".into(),
+            Some(names) => names.join(", "),
+        };
+        match self.unreadable_services.as_slice() {
+            [] => known,
+            names => format!("{known} (cannot read the rules of {})", names.join(", ")),
+        }
+    }
+}
+
+fn describe(status: &DaemonStatus, services: &Services) -> String {
+    let state = if status.ready {
+        "is ready"
+    } else {
+        "is NOT ready: it refuses every login but an override"
     };
     let mut rows = Vec::new();
     let mut row = |name: &str, value: String| rows.push([format!("  {name}:"), value]);
+    row("Protected services", services.text());
     row("Started", time::local(status.started));
     row("Configuration", configuration(status));
     if let Some(unenrolled) = &status.unenrolled {
@@ -73,15 +140,8 @@ fn describe(status: &DaemonStatus) -> String {
         "Socket",
         status.socket.clone().unwrap_or("not served".into()),
     );
-    row(
-        "Bus",
-        (if status.on_bus {
-            "connected"
-        } else {
-            "not connected"
-        })
-        .into(),
-    );
+    let not = if status.on_bus { "" } else { "not " };
+    row("Bus", format!("{not}connected"));
     let total = |verdict: Verdict| -> u64 {
         let logins = status
             .logins

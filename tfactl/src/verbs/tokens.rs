@@ -33,9 +33,10 @@ impl Args {
         })?;
         tokens.sort_by(|a, b| a.serial.cmp(&b.serial));
         let heading = ["SERIAL", "TYPE", "HASH", "DIGITS", "PIN", "EXPIRES"].map(String::from);
-        let text = match tokens.is_empty() {
-            true => "There are no unassigned tokens.".into(),
-            false => table([heading].into_iter().chain(tokens.iter().map(row))),
+        let text = if tokens.is_empty() {
+            "There are no unassigned tokens.".into()
+        } else {
+            table([heading].into_iter().chain(tokens.iter().map(row)))
         };
         context.out.result(&json!({ "tokens": tokens }), text)?;
         Ok(Answer::Yes)

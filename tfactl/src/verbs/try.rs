@@ -40,7 +40,7 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, context: &mut Context) -> Result<Answer> {
-        let request = Claims {
+        let claims = Claims {
             user: arguments::or_caller(self.user, context.out)?,
             service: self.service,
             rhost: self.from.unwrap_or_default(),
@@ -49,20 +49,23 @@ impl Args {
             ..Claims::default()
         };
         let began = Timestamp::now() - SignedDuration::from_secs(1);
-        let verdict = converse(context, &request)?;
-        let who = account_of(context, &request);
-        let event = (who.clone().and_then(|who| logged(context, who, began)))
+        let verdict = converse(context, &claims)?;
+        let who = account_of(context, &claims);
+        let event = who
+            .clone()
+            .and_then(|who| logged(context, who, began))
             .filter(|event| event.verdict == Some(verdict));
         let Event { reason, detail, .. } = event.unwrap_or_default();
         let why = [reason.as_ref().map(Reason::as_str), detail.as_deref()];
         let why: Vec<&str> = why.into_iter().flatten().collect();
-        let why = match why.is_empty() {
-            true => ".".into(),
-            false => format!(" ({}).", escape(&why.join(": "))),
+        let why = if why.is_empty() {
+            ".".into()
+        } else {
+            format!(" ({}).", escape(&why.join(": ")))
         };
 
-        let name = who.as_ref().map_or(&request.user, |who| &who.user);
-        let (user, service) = (escape(name), escape(&request.service));
+        let name = who.as_ref().map_or(&claims.user, |who| &who.user);
+        let (user, service) = (escape(name), escape(&claims.service));
         let text = match verdict {
             Verdict::Pass => format!("{user} passed the second factor for {service}{why}"),
             Verdict::Exempt => {
@@ -80,7 +83,7 @@ impl Args {
         let value = json!({
             "user": name,
             "virtual": who.as_ref().map(|who| who.is_virtual),
-            "service": request.service,
+            "service": claims.service,
             "verdict": verdict,
             "reason": reason,
         });
@@ -89,10 +92,10 @@ impl Args {
     }
 }
 
-fn converse(context: &mut Context, request: &Claims) -> Result<Verdict> {
+fn converse(context: &mut Context, claims: &Claims) -> Result<Verdict> {
     let out = context.out;
     let client = context.client()?;
-    let mut step = client.begin(request)?;
+    let mut step = client.begin(claims)?;
     loop {
         for message in &step.messages {
             out.say(escape_lines(message))?;
@@ -113,17 +116,17 @@ fn converse(context: &mut Context, request: &Claims) -> Result<Verdict> {
 }
 
 /// Only tfad knows which services are virtual, and it tells root. Others know their own account.
-fn account_of(context: &mut Context, request: &Claims) -> Option<Who> {
+fn account_of(context: &mut Context, claims: &Claims) -> Option<Who> {
     if !geteuid().is_root() {
-        let user = User::from_name(&request.user).ok()??;
+        let user = User::from_name(&claims.user).ok()??;
         return (user.uid == geteuid()).then_some(Who {
             user: user.name,
             is_virtual: false,
         });
     }
     let login = Explain {
-        user: request.user.clone(),
-        service: request.service.clone(),
+        user: claims.user.clone(),
+        service: claims.service.clone(),
         ..Explain::default()
     };
     Some(context.call(&login).ok()?.who)

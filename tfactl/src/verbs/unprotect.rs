@@ -100,7 +100,9 @@ impl Args {
     fn look_first(&self) -> Result<()> {
         let tree = Tree::system();
         let mut removal = removal::plan(&tree, None)?;
-        (removal.left).retain(|place| Some(&place.file) != self.could_remove_after.as_ref());
+        removal
+            .left
+            .retain(|place| Some(&place.file) != self.could_remove_after.as_ref());
         removal.complete(&tree)
     }
 

@@ -49,7 +49,10 @@ impl Layout {
     pub fn of_privacyidea(row: &Row) -> Option<Self> {
         use Column::{Digits, PeriodOrCounter, Secret, Serial, Type};
         let columns = [Serial, Secret, Type, Digits, PeriodOrCounter];
-        let has_secret = (row.cells.get(1)).is_some_and(|cell| field::could_be_secret(cell));
+        let has_secret = row
+            .cells
+            .get(1)
+            .is_some_and(|cell| field::could_be_secret(cell));
         let kind = row.cells.get(2).filter(|cell| !cell.is_empty());
         let has_kind = kind.is_some_and(|kind| field::kind(kind).is_ok());
         // A row with a fault is a row all the same, and must not pass for a title.
@@ -76,7 +79,7 @@ impl Layout {
     }
 
     /// Refuses a row in which it is not certain what a cell means.
-    pub fn check(&self, row: &Row) -> Result<(), String> {
+    pub fn validate(&self, row: &Row) -> Result<(), String> {
         let mut beyond = row.cells.iter().skip(self.columns.len());
         let last_is_read = self.columns.last().is_some_and(Option::is_some);
         if last_is_read && beyond.any(|cell| !cell.is_empty()) {
@@ -96,7 +99,9 @@ impl Layout {
 
     /// An empty cell is none.
     pub fn cell<'a>(&self, row: &'a Row, column: Column) -> Option<&'a str> {
-        (self.columns.iter().zip(&row.cells))
+        self.columns
+            .iter()
+            .zip(&row.cells)
             .find(|(it, cell)| **it == Some(column) && !cell.is_empty())
             .map(|(_, cell)| cell.as_str())
     }
@@ -109,8 +114,8 @@ fn plain(name: &str) -> String {
 
 fn column(name: &str) -> Option<Column> {
     let units = ["hex", "base32", "seconds", "sec"];
-    let bare = (units.iter()).find_map(|unit| name.strip_suffix(unit));
-    let bare = bare.or_else(|| (units[..2].iter()).find_map(|unit| name.strip_prefix(unit)));
+    let bare = units.iter().find_map(|unit| name.strip_suffix(unit));
+    let bare = bare.or_else(|| units[..2].iter().find_map(|unit| name.strip_prefix(unit)));
     Some(match bare.unwrap_or(name) {
         "upn" | "userprincipalname" | "user" | "username" | "login" | "account" => Column::User,
         "serial" | "serialnumber" | "serialno" | "sn" | "tokenserial" => Column::Serial,

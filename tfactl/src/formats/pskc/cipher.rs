@@ -41,8 +41,9 @@ impl Plaintexts {
         lines: &mut Lines<'_>,
     ) -> Result<Self, String> {
         let values = decrypt_all(root, options, lines)?;
-        let numbers =
-            (options.number_encoding).map_or_else(|| number_encoding(root, &values), Ok)?;
+        let numbers = options
+            .number_encoding
+            .map_or_else(|| number_encoding(root, &values), Ok)?;
         Ok(Self { values, numbers })
     }
 
@@ -91,7 +92,9 @@ fn decrypt_all(
     };
     let wrong = format!("the {what} is wrong, or the file was changed");
     let hash = Hash::named(method.attribute("Algorithm").unwrap_or_default())?;
-    let mac_key = (method.at(&["MACKey"])).ok_or("it does not hold its MAC key")?;
+    let mac_key = method
+        .at(&["MACKey"])
+        .ok_or("it does not hold its MAC key")?;
     let mac_key = unpad(decrypt(mac_key, &key)?).ok_or(&wrong)?;
     for (value, sealed) in values {
         let line = lines.at(value);
@@ -116,7 +119,8 @@ fn number_encoding(
     root: Node<'_, '_>,
     values: &HashMap<NodeId, Bytes>,
 ) -> Result<NumberEncoding, &'static str> {
-    let numbers = (root.descendants())
+    let numbers = root
+        .descendants()
         .flat_map(|parent| NUMBERS.into_iter().flat_map(move |name| parent.all(name)));
     let mut encrypted = numbers.filter_map(|it| values.get(&it.id())).peekable();
     let could_be_text = |bytes: &Bytes| {
@@ -162,19 +166,24 @@ fn shared_key(file: &[u8]) -> Result<Bytes, String> {
     let hex = text::decode(file, None).and_then(|it| SecretEncoding::Hex.decode(&it.content));
     let readings = hex.into_iter().chain([Zeroizing::new(file.to_vec())]);
     let mut keys = readings.filter(|key| matches!(key.len(), 16 | 24 | 32));
-    (keys.next()).ok_or_else(|| "the key file must hold 32, 48 or 64 hexadecimal digits".into())
+    keys.next()
+        .ok_or_else(|| "the key file must hold 32, 48 or 64 hexadecimal digits".into())
 }
 
 fn derive(parameters: Node<'_, '_>, file: &[u8]) -> Result<Bytes, String> {
     let passphrase =
         text::passphrase(file).map_err(|cause| format!("the passphrase file: {cause}"))?;
-    let salt = (parameters.at(&["Salt", "Specified"])).and_then(Element::base64);
+    let salt = parameters
+        .at(&["Salt", "Specified"])
+        .and_then(Element::base64);
     let salt = salt.ok_or("its PBKDF2 salt is missing or not base64")?;
     let iterations = parameters.text_at(&["IterationCount"]).unwrap_or_default();
     let iterations = field::number("IterationCount", &iterations, 1..=MOST_ITERATIONS)?;
     let length = parameters.text_at(&["KeyLength"]);
     let length = length.map_or(Ok(16), |it| field::number("KeyLength", &it, 16..=32))?;
-    let named = (parameters.at(&["PRF"])).and_then(|prf| prf.attribute("Algorithm"));
+    let named = parameters
+        .at(&["PRF"])
+        .and_then(|prf| prf.attribute("Algorithm"));
     let named = named.map(String::from).or(parameters.text_at(&["PRF"]));
     let hash = Hash::named(named.as_deref().unwrap_or("hmac-sha1"))?;
     let mut key = Zeroizing::new(vec![0; length]);
@@ -213,7 +222,8 @@ impl Hash {
 
 /// With the IV in front.
 fn ciphertext(sealed: Node<'_, '_>) -> Result<Bytes, &'static str> {
-    (sealed.at(&["CipherData", "CipherValue"]))
+    sealed
+        .at(&["CipherData", "CipherValue"])
         .and_then(Element::base64)
         .ok_or("an encrypted value is not base64")
 }
@@ -225,7 +235,9 @@ fn decrypt(sealed: Node<'_, '_>, key: &[u8]) -> Result<Bytes, String> {
         C::new_from_slices(key, iv).ok()?.decrypt_blocks(blocks);
         Some(())
     }
-    let method = (sealed.at(&["EncryptionMethod"])).and_then(|it| it.attribute("Algorithm"));
+    let method = sealed
+        .at(&["EncryptionMethod"])
+        .and_then(|it| it.attribute("Algorithm"));
     let method = last_word(method.unwrap_or_default());
     let run = match method.as_str() {
         "aes128-cbc" => cbc::<cbc::Decryptor<Aes128>>,

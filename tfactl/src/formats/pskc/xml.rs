@@ -97,7 +97,8 @@ pub trait Element: Sized + Copy {
     fn content(self) -> String;
 
     fn at(self, path: &[&str]) -> Option<Self> {
-        (path.iter()).try_fold(self, |node, name| node.all(name).next())
+        path.iter()
+            .try_fold(self, |node, name| node.all(name).next())
     }
 
     /// An empty text is none.
@@ -115,7 +116,8 @@ pub trait Element: Sized + Copy {
 
 impl Element for Node<'_, '_> {
     fn all(self, name: &str) -> impl Iterator<Item = Self> {
-        (self.children()).filter(move |child| child.tag_name().name().eq_ignore_ascii_case(name))
+        self.children()
+            .filter(move |child| child.tag_name().name().eq_ignore_ascii_case(name))
     }
 
     fn content(self) -> String {

@@ -41,7 +41,9 @@ pub struct ShellUser {
 impl ShellUser {
     /// The names of its groups. This may cost a look-up, so ask only where they matter.
     pub fn groups(&self) -> Result<Vec<String>> {
-        (self.listed_groups.clone()).map_or_else(|| look_up_groups(&self.user), Ok)
+        self.listed_groups
+            .clone()
+            .map_or_else(|| look_up_groups(&self.user), Ok)
     }
 
     /// What spares tfad its own look-ups.
@@ -103,7 +105,7 @@ fn parse_user(line: &str) -> Option<User> {
 }
 
 /// The finding for a host that may have more accounts than [`names`] finds.
-pub fn check_unlisted() -> Option<Finding> {
+pub fn examine_unlisted() -> Option<Finding> {
     let sources = directories(&["passwd", "passwd_compat"]).join(" and ");
     let message = format!(
         "{sources} may not list every account, and those that also have no directory in /home \
@@ -165,7 +167,9 @@ pub fn with_shell() -> Result<Vec<ShellUser>> {
 pub fn enrolled(context: &mut Context) -> Result<Vec<String>> {
     let mut names = Vec::new();
     context.each_page(|page| {
-        let unix = (page.into_iter()).filter(|it| !it.who.is_virtual && !it.devices.is_empty());
+        let unix = page
+            .into_iter()
+            .filter(|it| !it.who.is_virtual && !it.devices.is_empty());
         names.extend(unix.map(|account| account.who.user));
         Ok(())
     })?;

@@ -14,16 +14,19 @@ const CLOCK_OFFSETS: [u64; 2] = [5, 30];
 /// How the daemon's own warning begins. The finding here also weighs the offset.
 const ABOUT_THE_CLOCK: &str = "this host's clock is";
 
-pub fn check(status: &DaemonStatus) -> Vec<Finding> {
-    let mut findings: Vec<Finding> = (status.problems.iter())
+pub fn examine(status: &DaemonStatus) -> Vec<Finding> {
+    let mut findings: Vec<Finding> = status
+        .problems
+        .iter()
         .filter(|problem| !problem.starts_with(ABOUT_THE_CLOCK))
         .map(|problem| {
             let (message, fix) = problem
                 .split_once('\n')
                 .unwrap_or((problem, "See tfactl status."));
-            match status.ready && !fix.starts_with(REFUSES_LOGINS) {
-                true => Finding::warning("daemon", message, fix),
-                false => Finding::problem("daemon", message, fix),
+            if status.ready && !fix.starts_with(REFUSES_LOGINS) {
+                Finding::warning("daemon", message, fix)
+            } else {
+                Finding::problem("daemon", message, fix)
             }
         })
         .collect();
@@ -58,7 +61,7 @@ pub fn check(status: &DaemonStatus) -> Vec<Finding> {
     findings
 }
 
-pub fn check_clock() -> Option<Finding> {
+pub fn examine_clock() -> Option<Finding> {
     let message = match systemd::clock_is_synchronised().or_else(chrony_is_synchronised) {
         Some(true) => return None,
         Some(false) => "the clock is not synchronised, and codes fail once it is a minute off",

@@ -11,7 +11,7 @@ use tfad_api::override_file::{self, Terms};
 use tfad_api::paths;
 
 use super::Finding;
-use super::permissions::{check_no_link, check_only_root_writes, check_private};
+use super::permissions::{examine_no_link, examine_only_root_writes, examine_private};
 use crate::ui::output::shell_word;
 use crate::ui::time;
 
@@ -39,18 +39,19 @@ impl Layout {
         }
     }
 
-    pub fn check(&self) -> Vec<Finding> {
+    pub fn examine(&self) -> Vec<Finding> {
         let mut findings = Vec::new();
         for path in self.config.ancestors().take(2) {
-            findings.extend(check_only_root_writes(path));
+            findings.extend(examine_only_root_writes(path));
         }
         let [key, database] =
             [paths::KEY_FILE, paths::DATABASE_FILE].map(|name| self.state_dir.join(name));
         for path in [&self.state_dir, &key, &database] {
-            findings.extend(check_private(path, &self.state_dir));
+            findings.extend(examine_private(path, &self.state_dir));
         }
         for path in self.override_dirs() {
-            findings.extend(check_no_link(&path).or_else(|| check_private(&path, &self.state_dir)));
+            findings
+                .extend(examine_no_link(&path).or_else(|| examine_private(&path, &self.state_dir)));
         }
         if database.exists() && !key.exists() {
             let message = format!("{} is gone, and no device works without it", key.display());
@@ -59,7 +60,7 @@ impl Layout {
         }
         findings.extend(
             self.override_files()
-                .filter_map(|path| check_override(&path)),
+                .filter_map(|path| examine_override(&path)),
         );
         findings
     }
@@ -92,7 +93,7 @@ fn user_of(path: &Path) -> Option<&str> {
         .strip_prefix(paths::OVERRIDE_PREFIX)
 }
 
-fn check_override(path: &Path) -> Option<Finding> {
+fn examine_override(path: &Path) -> Option<Finding> {
     let user = user_of(path)?;
     let file = path.symlink_metadata().ok()?;
     let revoke = format!(

@@ -172,7 +172,7 @@ impl<'a> Demands<'a> {
 }
 
 /// `sshd` is given for its own service only.
-pub fn check(
+pub fn examine(
     context: &mut Context,
     service: &str,
     stack: &Stack,

@@ -10,7 +10,7 @@ use crate::context::Context;
 use crate::error::Result;
 
 /// `overrides` are the names that have an override file.
-pub fn check(context: &mut Context, overrides: Vec<String>) -> Result<Vec<Finding>> {
+pub fn examine(context: &mut Context, overrides: Vec<String>) -> Result<Vec<Finding>> {
     let listed = accounts::users()?;
     let (mut gone, mut reused) = (BTreeSet::new(), Vec::new());
     let mut examine = |name: String, recorded: Option<u32>| {

@@ -17,7 +17,7 @@ use crate::ui::output::shell_word;
 const MOST_LINKS: usize = 40;
 
 /// For what the daemon keeps. It may run as root or as its own user, and owns `state_dir`.
-pub fn check_private(path: &Path, state_dir: &Path) -> Option<Finding> {
+pub fn examine_private(path: &Path, state_dir: &Path) -> Option<Finding> {
     let (file, shown) = (fs::metadata(path).ok()?, path.display());
     let daemon = User::from_name(DAEMON_USER).ok().flatten();
     let is_daemon = |uid: u32| uid == 0 || daemon.as_ref().is_some_and(|it| it.uid.as_raw() == uid);
@@ -39,7 +39,7 @@ pub fn check_private(path: &Path, state_dir: &Path) -> Option<Finding> {
 }
 
 /// For a file that decides who logs in.
-pub fn check_only_root_writes(path: &Path) -> Option<Finding> {
+pub fn examine_only_root_writes(path: &Path) -> Option<Finding> {
     let (file, shown) = (fs::metadata(path).ok()?, path.display());
     let message =
         format!("{shown} can be changed by others than root, who can then skip the factor");
@@ -48,7 +48,7 @@ pub fn check_only_root_writes(path: &Path) -> Option<Finding> {
 }
 
 /// For a directory of overrides, where `tfactl override` follows no link.
-pub fn check_no_link(path: &Path) -> Option<Finding> {
+pub fn examine_no_link(path: &Path) -> Option<Finding> {
     let message = format!("{} is a link, and not a directory", path.display());
     let fix = format!(
         "Find out who made it, and remove it: rm {}",

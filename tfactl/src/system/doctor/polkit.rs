@@ -7,9 +7,12 @@ use crate::system::pam::twins;
 const SERVICE: &str = "polkit-1";
 
 /// The finding for a host that asks for a code at su or sudo, but not at polkit.
-pub fn check(tree: &Tree) -> Option<Finding> {
+pub fn examine(tree: &Tree) -> Option<Finding> {
     let has_module = |service| tree.stack(service).ok().map(|stack| stack.has_module());
-    let guarded = (twins::PAIRS.as_flattened().iter()).any(|it| has_module(it) == Some(true));
+    let guarded = twins::PAIRS
+        .as_flattened()
+        .iter()
+        .any(|it| has_module(it) == Some(true));
     let finding = Finding::warning(
         "polkit",
         "an administrator can become root with the password alone, as by pkexec or systemd-run",

@@ -14,7 +14,10 @@ use crate::system::sshd::{Sshd, dropin};
 
 /// The settings outside any block and in each of the admin's, with words that say where.
 fn scopes(sshd: &Sshd) -> impl Iterator<Item = (String, Settings)> {
-    let theirs = (sshd.blocks.iter()).filter(|block| block.place.file != Path::new(dropin::PATH));
+    let theirs = sshd
+        .blocks
+        .iter()
+        .filter(|block| block.place.file != Path::new(dropin::PATH));
     let blocks = theirs.map(|block| {
         let scope = format!(" under `Match {}` ({})", block.criteria, block.place);
         (scope, sshd.settings.within(block))
@@ -33,7 +36,7 @@ pub fn key_comes_first(sshd: &Sshd) -> bool {
     ways.all(|way| !way.runs_pam() || way.has_other_proof())
 }
 
-pub fn check(sshd: &Sshd, stack: &Stack) -> Vec<Finding> {
+pub fn examine(sshd: &Sshd, stack: &Stack) -> Vec<Finding> {
     if !sshd.settings.is_on("UsePAM") {
         let message = "UsePAM is off, so no login is asked for a code";
         return vec![Finding::problem(
@@ -51,7 +54,7 @@ pub fn check(sshd: &Sshd, stack: &Stack) -> Vec<Finding> {
         )];
     }
     let mut findings = Vec::new();
-    let everywhere = check_ways(&sshd.settings.ways(), stack, "");
+    let everywhere = examine_ways(&sshd.settings.ways(), stack, "");
     for (scope, settings) in scopes(sshd).skip(1) {
         if let Some(other) = settings.other_service() {
             let message = format!("sshd has `PAMServiceName {other}`{scope}, and runs that stack");
@@ -59,8 +62,8 @@ pub fn check(sshd: &Sshd, stack: &Stack) -> Vec<Finding> {
             findings.push(Finding::warning("sshd-bypass", message, fix));
             continue;
         }
-        let plain = check_ways(&settings.ways(), stack, "");
-        let scoped = check_ways(&settings.ways(), stack, &scope);
+        let plain = examine_ways(&settings.ways(), stack, "");
+        let scoped = examine_ways(&settings.ways(), stack, &scope);
         let is_new = |plain: &Finding| {
             everywhere
                 .iter()
@@ -72,7 +75,7 @@ pub fn check(sshd: &Sshd, stack: &Stack) -> Vec<Finding> {
     everywhere.into_iter().chain(findings).collect()
 }
 
-fn check_ways(ways: &[Way], stack: &Stack, scope: &str) -> Vec<Finding> {
+fn examine_ways(ways: &[Way], stack: &Stack, scope: &str) -> Vec<Finding> {
     let module = || stack.calls(Role::Factor).map(|(_, call)| call);
     let fix = |setting: &str| match scope {
         "" => format!("Set `{setting}`, or run: tfactl protect sshd"),
@@ -85,9 +88,10 @@ fn check_ways(ways: &[Way], stack: &Stack, scope: &str) -> Vec<Finding> {
         findings.push(Finding::problem("sshd-settings", message, fix));
     }
     if ways.iter().any(Way::has_password) && !module().all(takes_one_prompt) {
-        let (finding, result): (fn(_, _, _) -> _, _) = match ways.iter().any(Way::has_prompts) {
-            true => (Finding::warning, "clients that choose it fail"),
-            false => (Finding::problem, "every login with a password fails"),
+        let (finding, result): (fn(_, _, _) -> _, _) = if ways.iter().any(Way::has_prompts) {
+            (Finding::warning, "clients that choose it fail")
+        } else {
+            (Finding::problem, "every login with a password fails")
         };
         let message = format!("PasswordAuthentication{scope} cannot ask for a code, so {result}");
         let fix = fix("KbdInteractiveAuthentication yes` and `PasswordAuthentication no");
@@ -116,7 +120,7 @@ fn check_ways(ways: &[Way], stack: &Stack, scope: &str) -> Vec<Finding> {
 }
 
 /// For an sshd whose stack lacks the module, as after an upgrade has replaced its file.
-pub fn check_unprotected() -> Option<Finding> {
+pub fn examine_unprotected() -> Option<Finding> {
     let text = fs::read(dropin::PATH).ok()?;
     let message = "tfactl protect was run for sshd, but its stack no longer has the module";
     let fix = "Run tfactl protect sshd again, or tfactl unprotect sshd.";
@@ -125,7 +129,7 @@ pub fn check_unprotected() -> Option<Finding> {
 }
 
 /// Turning prompts on also turns passwords on, where only keys were taken.
-pub fn check_opened(before: &Sshd, after: &Sshd) -> Vec<Finding> {
+pub fn examine_opened(before: &Sshd, after: &Sshd) -> Vec<Finding> {
     let takes_passwords = |settings: &Settings| {
         settings
             .ways()
@@ -151,12 +155,13 @@ pub fn check_opened(before: &Sshd, after: &Sshd) -> Vec<Finding> {
 }
 
 /// sshd refuses a locked account only while it does not use PAM, and PAM lets its keys pass.
-pub fn check_unlocked(before: &Sshd, accounts: &[ShellUser]) -> Option<Finding> {
+pub fn examine_unlocked(before: &Sshd, accounts: &[ShellUser]) -> Option<Finding> {
     if before.settings.is_on("UsePAM") {
         return None;
     }
-    let locked =
-        (accounts.iter()).filter(|it| it.is_locked && before.settings.has_key_file(&it.user));
+    let locked = accounts
+        .iter()
+        .filter(|it| it.is_locked && before.settings.has_key_file(&it.user));
     let finding = Finding::warning(
         "sshd-unlocked",
         "with UsePAM on, sshd will take the keys of accounts that are locked with passwd -l",

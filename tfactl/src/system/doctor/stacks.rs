@@ -54,12 +54,13 @@ pub fn protected(tree: &Tree, findings: &mut Findings) -> Result<Vec<(String, St
             Ok(stack) => stacks.push((service, stack)),
             Err(error) => {
                 let own = tree.find(&service);
-                let finding = match mentions
+                let finding = if mentions
                     .iter()
                     .any(|place| Some(&place.file) == own.as_ref())
                 {
-                    true => Finding::problem,
-                    false => Finding::warning,
+                    Finding::problem
+                } else {
+                    Finding::warning
                 };
                 let fix = "Mend that line. Until then this stack may refuse everyone.";
                 findings.add_for(&service, [finding("unreadable-stack", error.message, fix)]);
@@ -86,10 +87,10 @@ pub fn protected(tree: &Tree, findings: &mut Findings) -> Result<Vec<(String, St
     findings.extend(
         twins::PAIRS
             .into_iter()
-            .filter_map(|pair| check_twins(tree, pair)),
+            .filter_map(|pair| examine_twins(tree, pair)),
     );
 
-    findings.extend(polkit::check(tree));
+    findings.extend(polkit::examine(tree));
     for (service, stack) in &stacks {
         if programs::cannot_ask(service, stack) {
             let message = "the program can ask only once, so it cannot ask for a code";
@@ -98,6 +99,12 @@ pub fn protected(tree: &Tree, findings: &mut Findings) -> Result<Vec<(String, St
         }
     }
 
+    keep_protected(tree, &mut stacks);
+    Ok(stacks)
+}
+
+/// Keeps the services that have the module, and drops the files that exist only to be included.
+pub fn keep_protected(tree: &Tree, stacks: &mut Vec<(String, Stack)>) {
     let included: BTreeSet<PathBuf> = stacks
         .iter()
         .flat_map(|(_, stack)| stack.files[1..].to_vec())
@@ -106,11 +113,10 @@ pub fn protected(tree: &Tree, findings: &mut Findings) -> Result<Vec<(String, St
         included.contains(file) && (tree.has_only_auth(service) || stack::is_shared(service))
     };
     stacks.retain(|(service, stack)| stack.has_module() && !is_fragment(service, &stack.files[0]));
-    Ok(stacks)
 }
 
 /// The finding for a program that has the module in only one of its two services.
-pub fn check_twins(tree: &Tree, pair: [&str; 2]) -> Option<Finding> {
+pub fn examine_twins(tree: &Tree, pair: [&str; 2]) -> Option<Finding> {
     let [usual, twin] = pair;
     let has_module = |service| tree.stack(service).ok().map(|stack| stack.has_module());
     let (with, without) = match (has_module(usual)?, has_module(twin)?) {
@@ -145,7 +151,7 @@ pub fn module_file(call: &Call) -> Option<PathBuf> {
         .find(|file| file.exists())
 }
 
-pub fn check_installed(stack: &Stack) -> Option<Finding> {
+pub fn examine_installed(stack: &Stack) -> Option<Finding> {
     let (_, call) = stack
         .calls(Role::Factor)
         .find(|(_, call)| module_file(call).is_none())?;
@@ -158,8 +164,8 @@ pub fn check_installed(stack: &Stack) -> Option<Finding> {
 }
 
 /// With `key_first`, sshd has checked a key before the stack runs.
-pub fn check(service: &str, stack: &Stack, key_first: bool) -> Vec<Finding> {
-    let mut findings = check_paths(stack, key_first);
+pub fn examine(service: &str, stack: &Stack, key_first: bool) -> Vec<Finding> {
+    let mut findings = examine_paths(stack, key_first);
     for (place, call) in stack.calls(Role::Factor) {
         for word in &call.arguments {
             if let Err(refusal) = Argument::parse(word) {
@@ -188,7 +194,7 @@ pub fn check(service: &str, stack: &Stack, key_first: bool) -> Vec<Finding> {
     findings
 }
 
-fn check_paths(stack: &Stack, key_first: bool) -> Vec<Finding> {
+fn examine_paths(stack: &Stack, key_first: bool) -> Vec<Finding> {
     let analysis = Analysis::of(stack);
     let mut findings = Vec::new();
     let way_past = |check, what: &str, pass: &Pass<'_>, fix: &str| {

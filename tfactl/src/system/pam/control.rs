@@ -158,12 +158,18 @@ impl Control {
     }
 
     pub fn actions(&self) -> impl Iterator<Item = Action> {
-        (self.cases.iter().map(|(_, action)| *action)).chain([self.default])
+        self.cases
+            .iter()
+            .map(|(_, action)| *action)
+            .chain([self.default])
     }
 
     /// The same control with each action replaced, if each can be.
     pub fn try_map(&self, change: impl Fn(Action) -> Option<Action>) -> Option<Self> {
-        let cases = (self.cases.iter()).map(|(status, action)| Some((*status, change(*action)?)));
+        let cases = self
+            .cases
+            .iter()
+            .map(|(status, action)| Some((*status, change(*action)?)));
         Some(Self {
             cases: cases.collect::<Option<_>>()?,
             default: change(self.default)?,

@@ -5,9 +5,9 @@
 use std::path::Path;
 
 use super::control::Status;
-use super::layout::{LANDING, Layout};
-use super::marks;
-use super::proof::{check, compare};
+use super::layout::Layout;
+use super::marks::{self, LANDING};
+use super::proof::{compare, prove};
 use super::role::Role;
 use super::stack::{Rule, Stack, Tree};
 use super::{MODULE, Place, REQUIRE_SSH_KEY};
@@ -33,9 +33,10 @@ impl Options {
             false => vec![format!("auth required {MODULE}")],
         };
         for group in self.except_groups.iter().rev() {
-            let group = match group.contains(' ') {
-                true => format!("[{group}]"),
-                false => group.clone(),
+            let group = if group.contains(' ') {
+                format!("[{group}]")
+            } else {
+                group.clone()
             };
             let control = format!("[success={} default=ignore]", rules.len());
             rules.insert(
@@ -62,7 +63,7 @@ pub fn protect(tree: &Tree, service: &str, options: &Options) -> Result<Option<V
     if let Some((place, _)) = current.calls(Role::Factor).next()
         && follows(&current, options)
     {
-        return check(&current)
+        return prove(&current)
             .map(|()| None)
             .map_err(|cause| in_the_way(place, &format!("but {cause}")));
     }
@@ -78,24 +79,27 @@ pub fn protect(tree: &Tree, service: &str, options: &Options) -> Result<Option<V
     if let Some((place, _)) = before.calls(Role::Factor).next() {
         // The line's number is that in the file as it is, with any lines that `protect` wrote.
         let mut places = current.calls(Role::Factor).map(|(place, _)| place);
-        let place = (places.find(|it| it.file != own || !is_marked(original, it))).unwrap_or(place);
+        let place = places
+            .find(|it| it.file != own || !is_marked(original, it))
+            .unwrap_or(place);
         return Err(in_the_way(place, "with other options"));
     }
 
     let (layout, rules) = (Layout::new(&tree, &text, &before), options.rules());
-    let drafts = match options.with_key {
-        true => vec![layout.ahead_of_password(&rules)],
-        false => (0..=LANDING.len())
+    let drafts = if options.with_key {
+        vec![layout.ahead_of_password(&rules)]
+    } else {
+        (0..=LANDING.len())
             .rev()
             .map(|n| layout.at_end(&rules, &LANDING[2 - n..]))
-            .collect(),
+            .collect()
     };
     let mut cause = String::new();
     for draft in drafts {
         let proven = draft.and_then(|draft| {
             let after = tree.with(&own, draft.clone()).stack(service);
             let after = after.map_err(|error| error.message)?;
-            check(&after).and_then(|()| compare(&before, &after))?;
+            prove(&after).and_then(|()| compare(&before, &after))?;
             Ok(draft)
         });
         match proven {

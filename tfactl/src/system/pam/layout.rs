@@ -6,10 +6,6 @@ use super::role::Role;
 use super::stack::{Rule, Stack, Tree};
 use super::syntax::{self, Directive, Line};
 
-/// Where the rules that used to end the stack jump to. Whoever does not jump fails on the first
-/// of the two; the second makes up for the success that a jump does not record.
-pub(super) const LANDING: [&str; 2] = ["auth requisite pam_deny.so", "auth required pam_permit.so"];
-
 /// A line of the service's own file, and the rules that it brings into the stack.
 struct Entry<'a> {
     line: Line,
@@ -46,7 +42,9 @@ pub(super) struct Layout<'a> {
 impl<'a> Layout<'a> {
     pub fn new(tree: &'a Tree, text: &'a [u8], stack: &'a Stack) -> Self {
         let entries = syntax::lines(text).into_iter().filter_map(|line| {
-            let rules: Vec<_> = (stack.rules.iter())
+            let rules: Vec<_> = stack
+                .rules
+                .iter()
                 .filter(|r| r.origin == line.number)
                 .collect();
             let directive = line.auth().ok()?.filter(|_| !rules.is_empty())?;

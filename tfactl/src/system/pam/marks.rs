@@ -19,6 +19,10 @@ const COPIED: &str = "# tfactl protect: copied from the distro's file, whose SHA
 /// Stands where a rule was, so that jumps over it land where they did.
 const FILLER: &str = "auth [default=ignore] pam_permit.so # does nothing, but a jump counts it";
 
+/// Where the rules that used to end the stack jump to. Whoever does not jump fails on the first
+/// of the two; the second makes up for the success that a jump does not record.
+pub(super) const LANDING: [&str; 2] = ["auth requisite pam_deny.so", "auth required pam_permit.so"];
+
 /// Changes to one file, by its lines as they were before any change.
 pub struct Draft<'a> {
     text: &'a [u8],
@@ -54,7 +58,8 @@ impl<'a> Draft<'a> {
         }
         let end = self.end_of(line);
         self.splices.push((span, head.into()));
-        (self.splices).push((end..end, [CHANGED.as_bytes(), old].concat()));
+        self.splices
+            .push((end..end, [CHANGED.as_bytes(), old].concat()));
         Some(())
     }
 
@@ -144,7 +149,7 @@ pub fn neutralize(text: &[u8]) -> Vec<u8> {
     for line in &syntax::lines(&text) {
         let (added, end) = (draft.find(line, ADDED), draft.end_of(line));
         let rule = &text[line.span.clone()];
-        let landing = super::layout::LANDING.map(str::as_bytes);
+        let landing = LANDING.map(str::as_bytes);
         if added.is_some() && !landing.iter().any(|kept| rule.starts_with(kept)) {
             draft.splices.push((line.span.start..end, FILLER.into()));
         } else if let Some(mark) = added.or(draft.find(line, CHANGED)) {

@@ -49,7 +49,7 @@ pub fn login_service_of<'a>(tree: &Tree, service: &'a str) -> Option<&'a str> {
 
 pub fn takes_one_prompt(call: &Call) -> bool {
     use Argument::{ForwardPass, TryFirstPass, UseFirstPass};
-    (call.arguments.iter()).any(|word| {
+    call.arguments.iter().any(|word| {
         matches!(
             Argument::parse(word),
             Ok(ForwardPass | UseFirstPass | TryFirstPass)
@@ -70,7 +70,7 @@ pub fn one_prompt_advice(tree: &Tree, service: &str) -> String {
     let proven = lines_without_module(tree, service).and_then(|rest| {
         let lines = [vec![module.clone()], rest].concat();
         let draft = tree.with(&file, (lines.join("\n") + "\n").into());
-        proof::check(&draft.stack(service).ok()?).ok()?;
+        proof::prove(&draft.stack(service).ok()?).ok()?;
         Some(lines)
     });
     match proven {
@@ -97,7 +97,10 @@ fn lines_without_module(tree: &Tree, service: &str) -> Option<Vec<String>> {
     let mut lines = Vec::new();
     for line in syntax::lines(&text) {
         let brought = |role| {
-            (stack.rules.iter()).find(|it| it.origin == line.number && it.role() == Some(role))
+            stack
+                .rules
+                .iter()
+                .find(|it| it.origin == line.number && it.role() == Some(role))
         };
         let directive = line.auth().ok()?;
         let borrows_login = directive == Some(Directive::Include("login".into()));

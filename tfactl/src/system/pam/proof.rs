@@ -6,7 +6,7 @@ use super::role::Role;
 use super::stack::Stack;
 
 /// Proves that a stack demands both factors, once, and can be passed.
-pub fn check(stack: &Stack) -> Result<(), String> {
+pub fn prove(stack: &Stack) -> Result<(), String> {
     let analysis = Analysis::of(stack);
     let way = |what: &str, pass: &Pass<'_>| {
         let unknown = pass.facts.unknown.map(|index| &stack.rules[index]);
@@ -42,14 +42,11 @@ pub fn compare(before: &Stack, after: &Stack) -> Result<(), String> {
     for pass in &before.passes {
         let was = pass.facts;
         let same = |now: &Facts| now.password == was.password || (with_key && now.key);
-        let still = match was.privileged {
-            true => {
-                was.password.is_some() || after.find(|f| f.privileged && f.asked == 0).is_some()
-            }
-            false => {
-                after.find(|now| same(now) && now.proven).is_some()
-                    && after.find(|now| same(now) && now.exempt).is_some()
-            }
+        let still = if was.privileged {
+            was.password.is_some() || after.find(|f| f.privileged && f.asked == 0).is_some()
+        } else {
+            after.find(|now| same(now) && now.proven).is_some()
+                && after.find(|now| same(now) && now.exempt).is_some()
         };
         if !still {
             return Err(format!(

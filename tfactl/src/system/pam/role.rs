@@ -52,7 +52,10 @@ impl Role {
 }
 
 fn debug_status(call: &Call) -> Status {
-    let name = (call.arguments.iter()).find_map(|word| word.strip_prefix("auth="));
+    let name = call
+        .arguments
+        .iter()
+        .find_map(|word| word.strip_prefix("auth="));
     name.and_then(Status::named).unwrap_or(Status::SUCCESS)
 }
 

@@ -82,7 +82,10 @@ impl Stack {
         let calls = rules.filter_map(|(index, rule)| Some((index, rule.call.as_ref()?)));
         calls.filter(|(index, call)| {
             Role::of(call) == Role::Condition
-                && (call.control.actions()).any(|action| self.skips_module(*index, action))
+                && call
+                    .control
+                    .actions()
+                    .any(|action| self.skips_module(*index, action))
         })
     }
 
@@ -142,7 +145,8 @@ impl Tree {
 
     /// The file that libpam opens for a service or an include.
     pub fn find(&self, name: &str) -> Option<PathBuf> {
-        (self.directories().map(|directory| directory.join(name)))
+        self.directories()
+            .map(|directory| directory.join(name))
             .find(|path| self.drafts.contains_key(path) || path.exists())
     }
 
@@ -164,7 +168,9 @@ impl Tree {
     pub fn has_only_auth(&self, name: &str) -> bool {
         let text = self.find(name).and_then(|file| self.read(&file).ok());
         text.is_some_and(|text| {
-            (syntax::lines(&text).iter()).all(|line| line.kind().is_none_or(|kind| kind == "auth"))
+            syntax::lines(&text)
+                .iter()
+                .all(|line| line.kind().is_none_or(|kind| kind == "auth"))
         })
     }
 
@@ -231,9 +237,10 @@ impl Tree {
     pub fn include(&self, shared: &str, kind: &str) -> String {
         let debians = format!("@include {shared}");
         let other = self.find("other").and_then(|file| self.read(&file).ok());
-        match String::from_utf8_lossy(&other.unwrap_or_default()).contains(&debians) {
-            true => debians,
-            false => format!("{kind} include {shared}"),
+        if String::from_utf8_lossy(&other.unwrap_or_default()).contains(&debians) {
+            debians
+        } else {
+            format!("{kind} include {shared}")
         }
     }
 

@@ -118,18 +118,22 @@ impl Line {
         while let Some(skipped) = code[at..].iter().position(|byte| !is_blank(byte)) {
             let start = at + skipped;
             let bracketed = code[start] == b'[';
-            let ends = |i: &usize| match bracketed {
-                true => code[*i] == b']' && code[*i - 1] != b'\\',
-                false => is_blank(&code[*i]),
+            let ends = |i: &usize| {
+                if bracketed {
+                    code[*i] == b']' && code[*i - 1] != b'\\'
+                } else {
+                    is_blank(&code[*i])
+                }
             };
             let end = (start + 1..code.len()).find(ends);
             let text = &code[start + usize::from(bracketed)..end.unwrap_or(code.len())];
             let text = String::from_utf8_lossy(text);
             at = end.map_or(code.len(), |end| end + usize::from(bracketed));
             words.push(Word {
-                text: match bracketed {
-                    true => text.replace("\\]", "]"),
-                    false => text.into(),
+                text: if bracketed {
+                    text.replace("\\]", "]")
+                } else {
+                    text.into()
                 },
                 span: self.span.start + start..self.span.start + at,
                 unclosed: bracketed && end.is_none(),

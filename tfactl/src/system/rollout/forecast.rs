@@ -1,5 +1,7 @@
 //! What would follow from a plan: doctor's questions, asked about the host as it will be.
 
+use std::collections::BTreeSet;
+
 use tfad_api::admin::Status;
 
 use super::patch;
@@ -41,10 +43,10 @@ impl Forecast {
         if !forecast.shut.is_empty() && has_unlisted_users(context, &accounts)? {
             forecast.shut.clear();
         }
-        forecast.findings.extend(accounts::check_unlisted());
+        forecast.findings.extend(accounts::examine_unlisted());
         let leads_to_root = |it: &String| twins::PAIRS.as_flattened().contains(&it.as_str());
         if plan.changed.iter().any(leads_to_root) {
-            forecast.findings.extend(polkit::check(&plan.tree));
+            forecast.findings.extend(polkit::examine(&plan.tree));
         }
         for service in &plan.includers {
             let message = "includes a file that changes, and so asks for a code too";
@@ -66,27 +68,27 @@ impl Forecast {
         accounts: &[ShellUser],
     ) -> Result<()> {
         let stack = plan.tree.stack(service)?;
-        if let Some(missing) = stacks::check_installed(&stack) {
+        if let Some(missing) = stacks::examine_installed(&stack) {
             let cause = format!("nothing is changed, since {}", missing.message);
             return Err(Error::new(Kind::NotFound, cause).hint(missing.fix));
         }
         let both = plan.sshd.as_ref().filter(|_| service == sshd::SERVICE);
         let sshd = both.map(|(_, after)| after);
-        let fates = lockouts::check(context, service, &stack, accounts, sshd)?;
+        let fates = lockouts::examine(context, service, &stack, accounts, sshd)?;
         if fates.shut_everyone_out() {
             self.shut.push(service.into());
         }
         let findings = &mut self.findings;
         findings.add_for(service, fates.findings());
-        findings.add_for(service, doctor::check_service(service, &stack, sshd));
+        findings.add_for(service, doctor::examine_service(service, &stack, sshd));
         if let Some((before, after)) = both {
-            findings.add_for(service, doctor::sshd::check_opened(before, after));
-            findings.add_for(service, doctor::sshd::check_unlocked(before, accounts));
+            findings.add_for(service, doctor::sshd::examine_opened(before, after));
+            findings.add_for(service, doctor::sshd::examine_unlocked(before, accounts));
         }
         let pair = twins::PAIRS
             .into_iter()
             .find(|pair| pair.contains(&service));
-        findings.extend(pair.and_then(|pair| stacks::check_twins(&plan.tree, pair)));
+        findings.extend(pair.and_then(|pair| stacks::examine_twins(&plan.tree, pair)));
         Ok(())
     }
 
@@ -105,7 +107,9 @@ impl Forecast {
 
 /// A directory may not list its users. Those of them who have a device may well get in.
 fn has_unlisted_users(context: &mut Context, listed: &[ShellUser]) -> Result<bool> {
-    let is_listed = |name: &str| listed.iter().any(|account| account.user.name == name);
+    let listed: BTreeSet<&String> = listed.iter().map(|account| &account.user.name).collect();
     let enrolled = accounts::enrolled(context)?;
-    Ok((enrolled.iter()).any(|name| !is_listed(name) && accounts::has_shell(name)))
+    Ok(enrolled
+        .iter()
+        .any(|name| !listed.contains(name) && accounts::has_shell(name)))
 }

@@ -51,7 +51,7 @@ pub fn parse_group(name: &str) -> Result<String, String> {
 
 pub fn protect(original: &Tree, named: &[String], options: &Options) -> Result<Plan> {
     let services = &twins::along_with(original, named);
-    check_request(original, services, options)?;
+    validate(original, services, options)?;
     // A file comes before those that include it, which then need no change of their own.
     let mut ordered: Vec<&String> = BTreeSet::from_iter(services).into_iter().collect();
     ordered.sort_by_cached_key(|name| original.stack(name).unwrap_or_default().files.len());
@@ -94,13 +94,13 @@ pub fn protect(original: &Tree, named: &[String], options: &Options) -> Result<P
     Ok(plan)
 }
 
-fn check_request(tree: &Tree, services: &[String], options: &Options) -> Result<()> {
+fn validate(tree: &Tree, services: &[String], options: &Options) -> Result<()> {
     if options.with_key && services.iter().any(|service| service != sshd::SERVICE) {
         let error = Error::usage("--with-key is for sshd alone");
         return Err(error.hint("Protect the other services with a command of their own."));
     }
     for group in &options.except_groups {
-        check_group(group)?;
+        require_group(group)?;
     }
     for service in services {
         let file = tree.own_file(service);
@@ -126,7 +126,7 @@ fn check_request(tree: &Tree, services: &[String], options: &Options) -> Result<
 }
 
 /// A directory that is down may also answer that it has no such group.
-fn check_group(group: &str) -> Result<()> {
+fn require_group(group: &str) -> Result<()> {
     let (kind, cause, hint) = match Group::from_name(group) {
         Ok(Some(_)) => return Ok(()),
         Ok(None) => (

@@ -73,7 +73,8 @@ pub fn plan(original: &Tree, named: Option<&[String]>) -> Result<Removal> {
     let mut left = tree.mentions()?;
     if let Some(named) = named {
         left.retain(|place| {
-            (named.iter())
+            named
+                .iter()
                 .any(|name| tree.own_file(name) == place.file || factors(name).contains(place))
         });
     }

@@ -47,7 +47,8 @@ pub fn start(lock: &Lock, plan: &Plan, length: Duration, daemon: &Endpoints) -> 
             ]);
         }
     }
-    let begun = (journal.open(lock, &program))
+    let begun = journal
+        .open(lock, &program)
         .and_then(|()| start_watcher(&command))
         .and_then(|()| patch::apply(&journal.patches));
     if begun.is_err() {

@@ -16,6 +16,30 @@ const AS_SSHD_GLOBS: MatchOptions = MatchOptions {
     require_literal_leading_dot: true,
 };
 
+/// Each method, and the setting that turns it on.
+pub(super) const METHODS: [(&str, &str); 5] = [
+    ("publickey", "pubkeyauthentication"),
+    ("keyboard-interactive", "kbdinteractiveauthentication"),
+    ("password", "passwordauthentication"),
+    ("hostbased", "hostbasedauthentication"),
+    ("gssapi-with-mic", "gssapiauthentication"),
+];
+
+/// Whether an sshd keyword affects how users log in.
+fn bears_on_logins(keyword: &str) -> bool {
+    let starts = [
+        "authenticationmethods",
+        "authorizedkeys",
+        "pamservicename",
+        "permitroot",
+        "allow",
+        "deny",
+    ];
+    METHODS.iter().any(|(_, setting)| *setting == keyword)
+        || (starts.iter().any(|start| keyword.starts_with(start))
+            && !keyword.ends_with("forwarding"))
+}
+
 #[derive(Debug)]
 pub struct MatchBlock {
     pub place: Place,
@@ -136,7 +160,7 @@ fn collect(
                     collect(&included, open, depth + 1, blocks)?;
                 }
             }
-            _ if super::settings::bears_on_logins(&keyword) => {
+            _ if bears_on_logins(&keyword) => {
                 let block = open.and_then(|open| blocks.get_mut(open));
                 if let Some(block) = block {
                     block.settings.push((keyword, value.replace('"', "")));
@@ -169,7 +193,8 @@ mod tests {
              Match User c\nX11Forwarding no\n"
         );
         let blocks = match_blocks(Path::new(&write("main", main))).unwrap();
-        let found: Vec<_> = (blocks.iter())
+        let found: Vec<_> = blocks
+            .iter()
             .map(|block| format!("{} {:?}", block.criteria, block.settings))
             .collect();
         let expected = [

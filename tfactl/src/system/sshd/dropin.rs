@@ -77,7 +77,12 @@ fn exemption(options: &Options, before: &Settings, blocks: &[MatchBlock]) -> Str
 /// In a block, sshd 9.2 refuses `AuthenticationMethods any` if lists are set outside it.
 fn for_match_block(settings: &Settings, keyword: &str) -> String {
     match settings.get(keyword) {
-        "any" => (settings.ways().iter().map(Way::name).collect::<Vec<_>>()).join(" "),
+        "any" => settings
+            .ways()
+            .iter()
+            .map(Way::name)
+            .collect::<Vec<_>>()
+            .join(" "),
         value => value.into(),
     }
 }

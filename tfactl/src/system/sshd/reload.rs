@@ -45,7 +45,8 @@ pub fn is_out_of_reach() -> bool {
 fn find(sshd: &Sshd) -> Option<Running<'_>> {
     let pid_file = Path::new(sshd.settings.get("pidfile"));
     let unit = || UNITS.into_iter().find(|unit| systemd::is_active(unit));
-    (listener(pid_file).map(|pid| Running::Listener { pid, pid_file }))
+    listener(pid_file)
+        .map(|pid| Running::Listener { pid, pid_file })
         .or_else(|| unit().map(Running::Unit))
 }
 

@@ -6,30 +6,7 @@ use std::path::PathBuf;
 use glob::Pattern;
 use nix::unistd::User;
 
-use super::config::MatchBlock;
-
-/// Each method, and the setting that turns it on.
-const METHODS: [(&str, &str); 5] = [
-    ("publickey", "pubkeyauthentication"),
-    ("keyboard-interactive", "kbdinteractiveauthentication"),
-    ("password", "passwordauthentication"),
-    ("hostbased", "hostbasedauthentication"),
-    ("gssapi-with-mic", "gssapiauthentication"),
-];
-
-pub(super) fn bears_on_logins(keyword: &str) -> bool {
-    let starts = [
-        "authenticationmethods",
-        "authorizedkeys",
-        "pamservicename",
-        "permitroot",
-        "allow",
-        "deny",
-    ];
-    METHODS.iter().any(|(_, setting)| *setting == keyword)
-        || (starts.iter().any(|start| keyword.starts_with(start))
-            && !keyword.ends_with("forwarding"))
-}
+use super::config::{METHODS, MatchBlock};
 
 /// Methods that together let a user in.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -114,14 +91,18 @@ impl Settings {
     pub fn ways(&self) -> Vec<Way> {
         let is_on = |method: &String| match method.as_str() {
             "keyboard-interactive" if !self.is_on("usepam") => false,
-            _ => (METHODS.iter()).any(|(name, setting)| name == method && self.is_on(setting)),
+            _ => METHODS
+                .iter()
+                .any(|(name, setting)| name == method && self.is_on(setting)),
         };
         let lists: Vec<&str> = match self.get("authenticationmethods") {
             "" | "any" => METHODS.iter().map(|(name, _)| *name).collect(),
             lists => lists.split_whitespace().collect(),
         };
         let without_device = |step: &str| step.split(':').next().unwrap_or(step).to_owned();
-        let ways = (lists.iter()).map(|list| Way(list.split(',').map(without_device).collect()));
+        let ways = lists
+            .iter()
+            .map(|list| Way(list.split(',').map(without_device).collect()));
         ways.filter(|way| way.0.iter().all(is_on)).collect()
     }
 
@@ -168,10 +149,9 @@ impl Settings {
     fn key_files(&self, user: &User) -> Vec<PathBuf> {
         let expand = |file: &str| {
             let parts = file.split("%%").map(|part| {
-                (part
-                    .replace("%U", &user.uid.to_string())
-                    .replace("%u", &user.name))
-                .replace("%h", &user.dir.to_string_lossy())
+                part.replace("%U", &user.uid.to_string())
+                    .replace("%u", &user.name)
+                    .replace("%h", &user.dir.to_string_lossy())
             });
             user.dir.join(parts.collect::<Vec<_>>().join("%"))
         };

@@ -49,7 +49,10 @@ pub fn read(
     let read = with_rights_of(keeper, || {
         let mut flags = OFlag::O_NOCTTY;
         flags.set(OFlag::O_NONBLOCK, keeper.is_some());
-        let file = (File::options().read(true).custom_flags(flags.bits())).open(path)?;
+        let file = File::options()
+            .read(true)
+            .custom_flags(flags.bits())
+            .open(path)?;
         let metadata = file.metadata()?;
         let owner = Uid::from_raw(metadata.uid());
         if !(metadata.is_file() || (keeper.is_none() && metadata.file_type().is_fifo())) {
@@ -78,9 +81,17 @@ pub fn read_unshared(
 ) -> io::Result<Zeroizing<Vec<u8>>> {
     let (bytes, metadata) = read(path, keeper, largest)?;
     if metadata.mode() & 0o022 != 0 {
+        // chmod follows links, and the user can swap one in. So root runs it with their rights.
+        let user = keeper
+            .filter(|uid| !uid.is_root())
+            .or_else(|| self::keeper(path));
+        let as_user = match user.filter(|_| geteuid().is_root()) {
+            Some(uid) => format!("runuser -u {} -- ", shell_word(&name(uid))),
+            None => String::new(),
+        };
         return Err(io::Error::other(format!(
             "others may write to it, so it may not be its owner's; \
-             check what it holds, run chmod 600 {}, and import again",
+             check what it holds, run {as_user}chmod 600 {}, and import again",
             shell_word(&path.to_string_lossy())
         )));
     }

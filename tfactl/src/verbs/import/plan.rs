@@ -39,7 +39,8 @@ impl Plan {
             let (file, owner) = (Rc::from(source.path), source.owner.as_deref());
             match source.entries {
                 Ok(entries) => items.extend(
-                    (entries.into_iter())
+                    entries
+                        .into_iter()
                         .filter(|entry| args.serial.is_none() || entry.serial == args.serial)
                         .filter_map(|entry| choose_user(entry, owner, args))
                         .map(|entry| Item::of(entry, Rc::clone(&file), args))
@@ -87,7 +88,9 @@ impl Plan {
     /// Whether the daemon has taken any batch.
     pub fn is_begun(&self) -> bool {
         let outcomes = self.items.iter().filter_map(|item| item.result.as_ref());
-        (outcomes.map(|result| result.outcome)).any(|outcome| outcome < ImportOutcome::Skipped)
+        outcomes
+            .map(|result| result.outcome)
+            .any(|outcome| outcome < ImportOutcome::Skipped)
     }
 }
 
@@ -142,7 +145,11 @@ impl Item {
             Format::Uri => "app",
             Format::Csv | Format::Pskc => "token",
         };
-        let name = (args.name.as_deref().or(item.serial.as_deref())).unwrap_or(fallback);
+        let name = args
+            .name
+            .as_deref()
+            .or(item.serial.as_deref())
+            .unwrap_or(fallback);
         let is_long = |text: &str| text.len() > limits::NAME;
         let has_long_name = (item.user.take_if(|user| is_long(user)).is_some()) | is_long(name);
         match entry.seed {
@@ -227,7 +234,10 @@ fn note_shared_secrets(items: &mut [Item]) {
             let note = format!("{first} has the same secret, so the codes of one pass for both");
             item.notes.push(note);
         } else {
-            let token = (entry.serial.as_ref()).map(|serial| format!("token {serial}"));
+            let token = entry
+                .serial
+                .as_ref()
+                .map(|serial| format!("token {serial}"));
             owners.insert(secret, token.or(entry.user.clone()).unwrap_or_default());
         }
     }
@@ -240,8 +250,11 @@ fn identities(entry: &ImportEntry) -> [Option<[u8; 32]>; 2] {
         hash.chain_update(name).finalize().into()
     };
     [
-        (entry.serial.as_deref()).map(|serial| hash("", serial)),
-        (entry.user.as_deref()).map(|user| hash(entry.seed.secret.expose(), user)),
+        entry.serial.as_deref().map(|serial| hash("", serial)),
+        entry
+            .user
+            .as_deref()
+            .map(|user| hash(entry.seed.secret.expose(), user)),
     ]
 }
 

@@ -90,7 +90,8 @@ impl<'a> Report<'a> {
             ImportOutcome::Failed => &mut self.failed,
         } += 1;
         let user = result.user.as_deref().or(item.user.as_deref());
-        (self.without_recovery_codes).extend(user.filter(|_| result.lacks_recovery_codes));
+        self.without_recovery_codes
+            .extend(user.filter(|_| result.lacks_recovery_codes));
         self.entries.push(Line {
             file: item.file.to_string_lossy(),
             line: item.line,
@@ -137,9 +138,10 @@ impl Line<'_> {
         let notes = self.notes.iter().map(String::as_str);
         let details: Vec<&str> = self.detail.into_iter().chain(notes).collect();
         let head = format!("{}{line}: {outcome} {}", self.file, subject.join(", "));
-        match details.is_empty() {
-            true => head,
-            false => format!("{}: {}", head.trim_end(), details.join("; ")),
+        if details.is_empty() {
+            head
+        } else {
+            format!("{}: {}", head.trim_end(), details.join("; "))
         }
     }
 }

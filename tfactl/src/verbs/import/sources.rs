@@ -65,9 +65,10 @@ fn example(format: Format) -> String {
 }
 
 pub fn read_key(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
-    let read = match path == "-" {
-        true => read_up_to(io::stdin(), LARGEST_KEY_FILE),
-        false => File::open(path).and_then(|file| read_up_to(file, LARGEST_KEY_FILE)),
+    let read = if path == "-" {
+        read_up_to(io::stdin(), LARGEST_KEY_FILE)
+    } else {
+        File::open(path).and_then(|file| read_up_to(file, LARGEST_KEY_FILE))
     };
     read.map_err(|cause| Error::file("read", path, cause))
 }
@@ -88,9 +89,10 @@ fn one_file(path: &Path, args: &Args, options: &Options) -> Result<Source> {
         error if is_input || error.kind == Kind::NotFound => error,
         error => error.hint(how_to_trust(path, args)),
     })?;
-    let owner = match is_google {
-        true => Some((args.user.clone()).map_or_else(|| resident(path, args), Ok)?),
-        false => None,
+    let owner = if is_google {
+        Some(args.user.clone().map_or_else(|| resident(path, args), Ok)?)
+    } else {
+        None
     };
     let entries = formats::parse(args.format, &bytes, options).map_err(|cause| {
         Error::new(
@@ -182,9 +184,10 @@ impl Pattern {
 
     /// None if the account has no such file.
     fn source(&self, name: String, args: &Args, options: &Options) -> Option<Source> {
-        let account = match args.is_virtual {
-            true => Ok(None),
-            false => User::from_name(&name),
+        let account = if args.is_virtual {
+            Ok(None)
+        } else {
+            User::from_name(&name)
         };
         let mut path = self.0.replace(USER, &name);
         let entries = match account {
