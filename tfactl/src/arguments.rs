@@ -69,7 +69,8 @@ pub struct DeviceArgs {
     pub device: String,
 }
 
-/// Under sudo the caller is root, which is seldom what was meant, so that is pointed out.
+/// Returns `user`, or else the caller's name. Under sudo the caller is root, which is seldom what
+/// was meant, so a warning says so.
 pub fn or_caller(user: Option<String>, out: Output) -> Result<String> {
     if let Some(user) = user {
         return Ok(user);
@@ -88,7 +89,8 @@ pub fn or_caller(user: Option<String>, out: Output) -> Result<String> {
     Ok(name)
 }
 
-/// Who ran sudo or doas, by their word: good for a message, and never for a decision.
+/// Returns who ran sudo or doas, according to the environment. Use it for messages, never for
+/// decisions.
 pub fn behind_sudo() -> Option<String> {
     ["SUDO_USER", "DOAS_USER"]
         .iter()

@@ -12,11 +12,13 @@ use crate::ui::agent::Agent;
 use crate::ui::output::{Output, escape_lines};
 use crate::ui::terminal::{self, Echo};
 
-/// Long enough for the bus to start the daemon, and short enough to name a frozen one.
+/// How long to wait for the first reply: long enough for the bus to start the daemon, and short
+/// enough to report a frozen one.
 const FIRST_REPLY: Duration = Duration::from_secs(30);
-/// Someone may be typing a password for polkit, or the daemon may be sealing every account anew.
+/// How long to wait for later replies. Someone may be typing a password for polkit, or the daemon
+/// may be sealing every account again.
 const LATER_REPLIES: Duration = Duration::from_secs(15 * 60);
-/// How often a mistyped code may be typed.
+/// How many tries the user gets to type a right code.
 pub const CODE_TRIES: u32 = 3;
 
 pub struct Context {
@@ -43,12 +45,13 @@ impl Context {
         Ok(self.client.insert(client))
     }
 
-    /// The next call connects anew.
+    /// Closes the connection, so that the next call makes a new one.
     pub fn disconnect(&mut self) {
         self.client = None;
     }
 
-    /// Calls the registry. If self-service wants a code first, or polkit a password, it is asked for.
+    /// Calls the admin API. If self-service wants a code first, or polkit a password, the user is
+    /// asked for it.
     pub fn call<M: Method>(&mut self, method: &M) -> Result<M::Reply> {
         match self.client()?.admin(method) {
             Err(error) if error.is(FaultKind::CodeNeeded) => {

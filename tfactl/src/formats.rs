@@ -41,12 +41,12 @@ pub enum Format {
     Pskc,
 }
 
-/// What a file may leave open.
+/// The settings that a file may not state, and that the user gives instead.
 #[derive(Default)]
 pub struct Options {
-    /// Its time zone is that of the timestamps in pam_oath's file.
+    /// The current time. Its time zone is that of the timestamps in pam_oath's file.
     pub now: ZonedDateTime,
-    /// For text that has no byte-order mark and is not UTF-8.
+    /// The encoding of text that has no byte-order mark and is not UTF-8.
     pub encoding: Option<&'static encoding_rs::Encoding>,
     pub secret_encoding: Option<SecretEncoding>,
     pub number_encoding: Option<NumberEncoding>,
@@ -69,11 +69,11 @@ pub struct Entry {
     pub serial: Option<String>,
     /// What the reader should know, such as a setting that does not carry over.
     pub notes: Vec<String>,
-    /// The error says why the entry cannot be imported.
+    /// The device's secret and settings, or why the entry cannot be imported.
     pub seed: Result<Seed, String>,
 }
 
-/// The error says why none of the file can be imported.
+/// Parses a file into entries. An error says why none of the file can be imported.
 pub fn parse(format: Format, bytes: &[u8], options: &Options) -> Result<Vec<Entry>, String> {
     let text = text::decode(bytes, options.encoding)?;
     if text.content.trim().is_empty() {
@@ -107,7 +107,8 @@ pub fn parse(format: Format, bytes: &[u8], options: &Options) -> Result<Vec<Entr
     Ok(entries)
 }
 
-/// Vendors send either XML or a table, and one's errors make no sense for the other.
+/// Fails if the text is in another format. Vendors send either XML or a table, and the errors of
+/// one make no sense for the other.
 fn refuse_other_format(format: Format, text: &str) -> Result<(), &'static str> {
     let text = text.trim_start();
     let has_markup = text.starts_with('<');
@@ -121,7 +122,8 @@ fn refuse_other_format(format: Format, text: &str) -> Result<(), &'static str> {
 }
 
 impl Entry {
-    /// `read` fills in the user, the serial and the notes as far as it gets.
+    /// Makes the entry for one line. `read` fills in the user, the serial and the notes as far as
+    /// it gets.
     fn read(line: usize, read: impl FnOnce(&mut Self) -> Result<Seed, String>) -> Self {
         let mut entry = Self {
             line,
@@ -143,7 +145,7 @@ impl Entry {
 }
 
 impl Options {
-    /// A device about which a file says no more than this.
+    /// Makes the seed of a device for which the file gives only the kind and the secret.
     fn seed(&self, kind: DeviceKind, secret: &[u8]) -> Result<Seed, String> {
         let (behind, ahead) = match kind {
             DeviceKind::Totp => [self.window.unwrap_or(DEFAULT_TOTP_WINDOW); 2].into(),

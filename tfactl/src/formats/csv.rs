@@ -15,7 +15,7 @@ const LONGEST_PREAMBLE: usize = 100;
 struct Row {
     line: usize,
     cells: Vec<String>,
-    /// A quote is not closed, and the row has swallowed the lines after it.
+    /// Whether a quote is left open, so that the row includes the lines after it.
     runs_on: bool,
 }
 
@@ -35,7 +35,8 @@ pub fn parse(text: &str, options: &Options) -> Result<Vec<Entry>, String> {
     Ok(rows.iter().map(read).collect())
 }
 
-/// A header wins over a row that merely looks like a token.
+/// Finds the delimiter and the columns. A header is preferred to a row that merely looks like a
+/// token.
 fn find_layout(text: &str) -> Option<(u8, Layout)> {
     let top = text.split_inclusive('\n').take(LONGEST_PREAMBLE);
     let top = &text[..top.map(str::len).sum()];
@@ -50,7 +51,7 @@ fn find_layout(text: &str) -> Option<(u8, Layout)> {
     find(&Layout::of_header).or_else(|| find(&Layout::of_privacyidea))
 }
 
-/// The rows that hold anything and are no comment.
+/// Returns the rows that are neither empty nor comments.
 fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = Row> {
     let reader = ReaderBuilder::new()
         .delimiter(delimiter)
@@ -92,7 +93,8 @@ fn unwrap_cell(cell: &str) -> &str {
     inner.unwrap_or(cell).trim()
 }
 
-/// Hex and base32 overlap, so the secrets have to settle it, and all in the same way.
+/// Decides whether the secrets are hex or base32. The alphabets overlap, so all secrets are looked
+/// at, and all must be read in the same way.
 fn secret_encoding(rows: &[Row], layout: &Layout) -> Result<SecretEncoding, String> {
     use SecretEncoding::{Base32, Hex};
     let secrets = || {
@@ -172,7 +174,7 @@ fn device(
     Ok(seed)
 }
 
-/// Such as `1.23457E+11`.
+/// Whether a spreadsheet has rounded the cell, as in `1.23457E+11`.
 fn is_rounded(cell: &str) -> bool {
     let is_number = |text: &str| text.replace(',', ".").parse::<f64>().is_ok();
     (cell.contains("E+") || cell.contains("e+")) && is_number(cell)

@@ -20,7 +20,7 @@ pub enum SecretEncoding {
 }
 
 impl SecretEncoding {
-    /// Letter case, blanks, hyphens and padding make no difference.
+    /// Decodes a secret. Letter case, blanks, hyphens and padding make no difference.
     pub(super) fn decode(self, text: &str) -> Result<Bytes, String> {
         let mut symbols = Zeroizing::new(text.as_bytes().to_ascii_uppercase());
         symbols.retain(|symbol| !b" \t\n-:".contains(symbol));
@@ -34,7 +34,7 @@ impl SecretEncoding {
     }
 }
 
-/// Drops the bits that fill no byte, as the apps do.
+/// Decodes base32, and drops the bits that fill no byte, as authenticator apps do.
 fn base32(symbols: &mut Vec<u8>) -> Option<Vec<u8>> {
     while symbols.pop_if(|symbol| *symbol == b'=').is_some() {}
     let length = symbols.len() * 5 / 8;
@@ -55,7 +55,7 @@ pub fn secret(bytes: &[u8]) -> Result<Secret, String> {
     })
 }
 
-/// Also holds for a secret with a typo in it.
+/// Whether `text` looks like a secret, even one with a typo in it.
 pub fn could_be_secret(text: &str) -> bool {
     let words = text.split(|c: char| !c.is_ascii_alphanumeric() && c != ' ' && c != '-');
     let shortest = limits::SECRET.start() * 8 / 5;

@@ -28,7 +28,7 @@ pub fn parse(text: &str, options: &Options) -> Vec<Entry> {
 struct Settings<'a>(Vec<(usize, &'a str)>);
 
 impl Settings<'_> {
-    /// The first of two wins.
+    /// Finds a setting and its line. If it appears twice, the first counts.
     fn find(&self, key: &str) -> Option<(usize, &str)> {
         self.0.iter().find_map(|(number, line)| {
             let line = line.trim_start_matches(['"', ' ', '\t']);
@@ -37,7 +37,7 @@ impl Settings<'_> {
         })
     }
 
-    /// A fault moves the entry to the line that has it.
+    /// Parses a setting. On an error, the entry's line number becomes that of the setting.
     fn get<T>(
         &self,
         key: &str,
@@ -92,7 +92,7 @@ fn device(
     Ok(seed)
 }
 
-/// That module forgives these three typos.
+/// Corrects the three typos in a secret that pam_google_authenticator accepts.
 fn look_alikes(secret: &str) -> Zeroizing<String> {
     let letter = |symbol| match symbol {
         '0' => 'O',
@@ -103,7 +103,8 @@ fn look_alikes(secret: &str) -> Zeroizing<String> {
     Zeroizing::new(secret.chars().map(letter).collect())
 }
 
-/// As in that module, the first line that is no code ends the list.
+/// Reads the scratch codes. As in pam_google_authenticator, the first line that is not a code ends
+/// the list.
 fn scratch_codes(lines: &[(usize, &str)], entry: &mut Entry) -> Result<Vec<Secret>, String> {
     let is_code = |line: &str| {
         line.len() == 8 && !line.starts_with('0') && line.bytes().all(|b| b.is_ascii_digit())

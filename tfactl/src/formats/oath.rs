@@ -93,8 +93,9 @@ fn timestamp(word: &str, options: &Options) -> Result<i64, String> {
         .map_err(|_| "the timestamp must look like 2025-01-31T23:59:00L".into())
 }
 
-/// The file keeps the last code and not its step. Each place to look is a step and a reach. The
-/// present is one of them because the file may come from a host in another time zone.
+/// Finds the time step of the last code used, since the file keeps only the code. It searches
+/// around several steps. The current time is one of them, because the file may come from a host in
+/// another time zone.
 fn step_of(
     code: &str,
     secret: &[u8],

@@ -18,7 +18,7 @@ use self::cipher::Plaintexts;
 use self::xml::Element;
 use super::{Entry, Options, field};
 
-/// The values that RFC 6030 defines.
+/// The key usages that RFC 6030 defines.
 const KEY_USAGES: [&str; 11] = [
     "OTP",
     "CR",
@@ -33,7 +33,8 @@ const KEY_USAGES: [&str; 11] = [
     "Generate",
 ];
 
-/// The last three bind whoever sets a PIN, which tfa never does.
+/// The attributes of a PIN policy. The last three apply to whoever sets a PIN, which tfa never
+/// does.
 const PIN_ATTRIBUTES: [&str; 6] = [
     "PINUsageMode",
     "PINKeyId",
@@ -132,7 +133,7 @@ impl Container<'_> {
         Ok(seed)
     }
 
-    /// Refuses a key that is not valid now.
+    /// Returns when the key expires, and refuses a key that is not valid now.
     fn expiry(&self, limit: Node<'_, '_>) -> Result<Option<Timestamp>, String> {
         let time = |name| limit.text_at(&[name]).map(|it| time(name, &it)).transpose();
         let now = self.options.now.timestamp();
@@ -145,7 +146,8 @@ impl Container<'_> {
         }
     }
 
-    /// RFC 6030 forbids using a key with a policy that is not understood.
+    /// Applies one rule of a key's policy. RFC 6030 forbids using a key with a policy that is not
+    /// understood.
     fn obey(&self, rule: Node<'_, '_>, seed: &mut Seed, entry: &mut Entry) -> Result<(), String> {
         match rule.tag_name().name() {
             "" | "StartDate" | "ExpiryDate" => {}
@@ -209,7 +211,7 @@ fn unenforceable(rule: &str) -> String {
     format!("its policy has {rule}, which tfa cannot enforce")
 }
 
-/// A time without a zone is UTC.
+/// Parses a time. One without a zone is UTC.
 fn time(name: &str, text: &str) -> Result<Timestamp, String> {
     let in_utc = |_| TimeZone::UTC.to_timestamp(text.parse::<DateTime>()?);
     match text.parse().or_else(in_utc) {

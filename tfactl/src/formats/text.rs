@@ -17,7 +17,7 @@ const INVISIBLE: [char; 6] = [
 
 pub struct Text {
     pub content: Zeroizing<String>,
-    /// Nothing marked the encoding, and it is not UTF-8.
+    /// Whether the encoding was guessed, because nothing marked it and it is not UTF-8.
     pub guessed: bool,
 }
 
@@ -32,7 +32,7 @@ pub fn read_up_to(source: impl Read, largest: u64) -> io::Result<Zeroizing<Vec<u
     Ok(bytes)
 }
 
-/// The lines of the text end in `\n`, and its only blanks are spaces and tabs.
+/// Decodes a file into text whose lines end in `\n`, and whose only blanks are spaces and tabs.
 pub fn decode(bytes: &[u8], named: Option<&'static Encoding>) -> Result<Text, String> {
     let Text { content, guessed } = verbatim(
         bytes,
@@ -43,7 +43,7 @@ pub fn decode(bytes: &[u8], named: Option<&'static Encoding>) -> Result<Text, St
     Ok(Text { content, guessed })
 }
 
-/// The first line, in which every character counts, seen or not.
+/// Reads a passphrase from the first line. Every character counts, even an invisible one.
 pub fn passphrase(bytes: &[u8]) -> Result<Secret, String> {
     let text = verbatim(
         bytes,
@@ -54,7 +54,8 @@ pub fn passphrase(bytes: &[u8]) -> Result<Secret, String> {
     Ok(text.split(['\r', '\n']).next().unwrap_or_default().into())
 }
 
-/// Drops only the byte-order mark. `if_binary` is the advice for what is no text at all.
+/// Decodes a file, and drops only the byte-order mark. `if_binary` is the advice for a file that is
+/// not text.
 fn verbatim(
     bytes: &[u8],
     named: Option<&'static Encoding>,
@@ -91,7 +92,7 @@ pub fn lines(text: &str) -> impl Iterator<Item = (usize, &str)> {
     numbered.filter(|(_, line)| !line.is_empty())
 }
 
-/// Bounds the memory that the entries of a line-based format take.
+/// Refuses a text with too many lines, to limit the memory that its entries take.
 pub fn limit_lines(text: &str) -> Result<(), String> {
     for (earlier, (number, line)) in lines(text).enumerate() {
         if earlier == MOST_LINES {

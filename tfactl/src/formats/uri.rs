@@ -50,7 +50,8 @@ fn device(line: &str, options: &Options, entry: &mut Entry) -> Result<Seed, Stri
     Ok(seed)
 }
 
-/// A URI may be quoted, or follow a prefix such as zbarimg's `QR-Code:`.
+/// Returns what follows the scheme. A URI may be quoted, or follow a prefix such as zbarimg's
+/// `QR-Code:`.
 fn after_scheme(line: &str) -> Result<&str, &'static str> {
     let lower = Zeroizing::new(line.to_ascii_lowercase());
     let mut starts = lower.match_indices(SCHEME);

@@ -1,5 +1,5 @@
-//! Finding what would lock users out or let them past. `protect` asks the same questions about
-//! the host as it will be.
+//! Finds what would lock users out, or let them in without a factor. `protect` uses the same
+//! functions on the host as it would be after its edits.
 
 pub mod accounts;
 pub mod daemon;
@@ -23,9 +23,9 @@ use crate::ui::output::{escape, escape_lines};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Severity {
-    /// Someone is locked out, or can get past a check.
+    /// Someone is locked out, or can log in without one of the factors.
     Problem,
-    /// It may be meant, but the admin should know.
+    /// The set-up may be intended, but the admin should know about it.
     Warning,
 }
 
@@ -37,7 +37,7 @@ pub struct Finding {
     pub services: Vec<String>,
     pub users: Vec<String>,
     pub message: String,
-    /// What to do about it.
+    /// What the admin should do about the finding.
     pub fix: String,
 }
 
@@ -93,7 +93,7 @@ impl fmt::Display for Finding {
     }
 }
 
-/// Problems first. What several services share is said once.
+/// A list of findings, with problems first. A finding that several services share appears once.
 #[derive(Debug, Default, Serialize)]
 #[serde(transparent)]
 pub struct Findings(Vec<Finding>);
@@ -150,7 +150,7 @@ impl fmt::Display for Findings {
     }
 }
 
-/// What the files of one service show. `sshd` is given for its own service only.
+/// Examines the files of one service. `sshd` is given only for sshd's own service.
 pub fn examine_service(service: &str, stack: &Stack, sshd: Option<&Sshd>) -> Vec<Finding> {
     let mut findings = stacks::examine(service, stack, sshd.is_some_and(sshd::key_comes_first));
     findings.extend(sshd.into_iter().flat_map(|sshd| sshd::examine(sshd, stack)));

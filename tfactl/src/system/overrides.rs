@@ -26,7 +26,8 @@ const NEW_FILE: OFlag = OFlag::O_WRONLY
 
 pub struct Overrides {
     dir: OwnedFd,
-    /// Only for listing names, which does no harm if it leads elsewhere by then.
+    /// The directory's path. It is used only to list names, which does no harm if it leads
+    /// elsewhere by then.
     path: PathBuf,
 }
 
@@ -35,7 +36,8 @@ pub fn file_name(user: &str) -> String {
 }
 
 impl Overrides {
-    /// `parent` is the state directory or the run directory.
+    /// Opens the directory of overrides in `parent`, which is the state directory or the run
+    /// directory.
     pub fn open(parent: &Path) -> io::Result<Self> {
         let path = parent.join(OVERRIDE_DIR);
         match open(&path, DIRECTORY, Mode::empty()) {
@@ -46,7 +48,8 @@ impl Overrides {
         }
     }
 
-    /// A new directory goes to the owner of `parent`, since the daemon must rename files in it.
+    /// Opens the directory, and creates it if needed. A new one gets the owner of `parent`, since
+    /// the daemon must rename files in it.
     pub fn open_or_create(parent: &Path) -> io::Result<Self> {
         match Self::open(parent) {
             Err(cause) if cause.kind() == io::ErrorKind::NotFound => {}
@@ -58,7 +61,8 @@ impl Overrides {
         Ok(created)
     }
 
-    /// The file appears whole: an empty one would never expire.
+    /// Writes the user's override file. It appears in one step, since an empty file would never
+    /// expire.
     pub fn place(&self, user: &str, terms: Terms) -> io::Result<()> {
         let draft = format!(".draft_{}", std::process::id());
         let draft = draft.as_str();

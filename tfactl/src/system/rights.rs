@@ -5,7 +5,8 @@ use std::io;
 
 use nix::unistd::{self, Gid, Uid, User, geteuid};
 
-/// Without a `uid`, or for a caller who is not root, `work` runs with the caller's rights.
+/// Runs `work` with the file rights of `uid`. Without a `uid`, or for a caller who is not root, it
+/// runs with the caller's rights.
 pub fn with_rights_of<T>(uid: Option<Uid>, work: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
     let Some(uid) = uid.filter(|uid| !uid.is_root() && geteuid().is_root()) else {
         return work();

@@ -16,7 +16,7 @@ use nix::unistd::geteuid;
 
 use crate::error::{Error, Kind, Result};
 
-/// What need not outlast a reboot.
+/// The directory for files that need not survive a reboot.
 const RUN_DIR: &str = "/run/tfactl";
 
 /// The right to change PAM's and sshd's files, which one process has at a time.

@@ -21,22 +21,22 @@ pub const SERVICE: &str = "sshd";
 
 const PROGRAMS: [&str; 3] = ["/usr/sbin/sshd", "/usr/bin/sshd", "/usr/local/sbin/sshd"];
 const CONFIGS: [&str; 2] = ["/etc/ssh/sshd_config", "/usr/etc/ssh/sshd_config"];
-/// Debian's sshd wants this even for `-t`, and it is there only while the service runs.
+/// A directory that Debian's sshd needs even for `-t`. It exists only while the service runs.
 const PRIVSEP_DIR: &str = "/run/sshd";
 
 /// sshd with one configuration: the host's, or a preview of it.
 pub struct Sshd {
     program: &'static str,
     config: PathBuf,
-    /// What holds where no `Match` block does.
+    /// The settings that apply where no `Match` block does.
     pub settings: Settings,
-    /// The blocks that bear on authentication.
+    /// The `Match` blocks that affect authentication.
     pub blocks: Vec<MatchBlock>,
     _preview: Option<TempDir>,
 }
 
 impl Sshd {
-    /// Fails if `sshd -t` does.
+    /// Reads the host's configuration. Fails if `sshd -t` does.
     pub fn current() -> Result<Self> {
         Self::load(host_config().into(), None)
     }
@@ -85,7 +85,7 @@ impl Sshd {
         Ok(sshd)
     }
 
-    /// What holds for `user`, from an address that no block is likely to name.
+    /// Returns the settings for `user`, from an address that no block is likely to name.
     pub fn settings_for(&self, user: &str) -> Result<Settings> {
         if self.blocks.is_empty() || user.contains(',') {
             return Ok(self.settings.clone());

@@ -10,7 +10,7 @@ use nix::unistd::Pid;
 pub struct Agent(Child);
 
 impl Agent {
-    /// `None` without a terminal, or without the program.
+    /// Starts the agent. Returns `None` without a terminal, or without the program.
     pub fn start() -> Option<Self> {
         if !io::stdin().is_terminal() {
             return None;

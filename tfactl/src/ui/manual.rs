@@ -122,7 +122,7 @@ fn describe_argument(page: &mut Roff, argument: &Arg) {
     page.control("TP", []).text(term).text([roman(help)]);
 }
 
-/// clap drops the full stop of a summary.
+/// Ends `text` with a full stop, which clap drops from a summary.
 fn sentence(text: &str) -> String {
     format!("{}.", text.trim_end().trim_end_matches('.'))
 }

@@ -32,7 +32,7 @@ impl Output {
         }
     }
 
-    /// The result of a verb: `value` with `--json`, and otherwise `text`.
+    /// Prints the result of a verb: `value` with `--json`, and otherwise `text`.
     pub fn result(self, value: &impl Serialize, text: impl Display) -> Result<()> {
         if self.json {
             self.json(value)
@@ -41,7 +41,7 @@ impl Output {
         }
     }
 
-    /// Lines for people. With `--json` they go to standard error.
+    /// Prints lines for people. With `--json` they go to standard error.
     pub fn say(self, text: impl Display) -> Result<()> {
         if self.json {
             write_line(io::stderr(), text)
@@ -50,7 +50,7 @@ impl Output {
         }
     }
 
-    /// `tfactl: TEXT` on standard error.
+    /// Prints `tfactl: TEXT` on standard error.
     pub fn warn(self, text: impl Display) {
         // There is no other place left to complain in.
         let _ = write_line(io::stderr(), format_args!("tfactl: {text}"));
@@ -81,7 +81,7 @@ impl Output {
         ExitCode::from(if error.kind == Kind::Usage { 2 } else { 3 })
     }
 
-    /// One value on one line of standard output.
+    /// Prints one JSON value on one line of standard output.
     pub fn json(self, value: &impl Serialize) -> Result<()> {
         write_line(io::stdout(), to_json(value)?)
     }
@@ -91,7 +91,8 @@ impl Output {
 ///
 /// After a failure the list stays open, so that no parser takes a part for the whole.
 pub struct JsonList {
-    /// Held back until there is an entry, so that an early error is the only output.
+    /// The start of the JSON. It is held back until there is an entry, so that an early error is
+    /// the only output.
     opening: Option<String>,
     is_finished: bool,
 }
@@ -121,7 +122,7 @@ impl JsonList {
 }
 
 impl Drop for JsonList {
-    /// The error that follows an open list gets a line of its own.
+    /// Ends the line of an unfinished list, so that the error that follows has a line of its own.
     fn drop(&mut self) {
         if !self.is_finished && self.opening.is_none() {
             let _ = write_line(io::stdout(), "");
@@ -158,7 +159,7 @@ pub fn to_json(value: &impl Serialize) -> Result<String> {
     Ok(safe)
 }
 
-/// Characters that steer a terminal, reorder what is shown, or cannot be seen.
+/// Whether `c` controls a terminal, reorders what is shown, or cannot be seen.
 fn is_deceptive(c: char) -> bool {
     c.is_control()
         || matches!(
@@ -181,7 +182,7 @@ pub fn escape(text: &str) -> String {
     safe
 }
 
-/// Like [`escape`], for a text whose line breaks are its own.
+/// Like [`escape`], but keeps line breaks.
 pub fn escape_lines(text: &str) -> String {
     text.split('\n').map(escape).collect::<Vec<_>>().join("\n")
 }
@@ -195,7 +196,7 @@ pub fn shell_word(text: &str) -> String {
     escape(&shell::shell_word(text))
 }
 
-/// `1 device`, `2 devices`.
+/// Formats a number with its noun: `1 device`, `2 devices`.
 pub fn count(number: impl TryInto<u64>, noun: &str) -> String {
     match number.try_into().unwrap_or(u64::MAX) {
         1 => format!("1 {noun}"),

@@ -21,7 +21,7 @@ pub fn whole_file(path: &Path) -> Result<Secret> {
     })
 }
 
-/// The first line.
+/// Reads a passphrase from the first line of a file.
 pub fn from_file(path: &Path) -> Result<Secret> {
     let line = read(path, text::passphrase)?;
     if line.expose().is_empty() {
@@ -56,7 +56,7 @@ pub fn ask(prompt: &str) -> Result<Secret> {
     })
 }
 
-/// Asks twice: a backup with a mistyped passphrase is no backup.
+/// Asks for a new passphrase twice, since a backup with a mistyped one cannot be opened.
 pub fn choose() -> Result<Secret> {
     let first = ask("Passphrase: ")?;
     if ask("The same again: ")?.expose() != first.expose() {

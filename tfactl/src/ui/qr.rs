@@ -11,10 +11,11 @@ use zeroize::Zeroizing;
 
 use crate::error::{Error, Kind, Result};
 
-/// White on black whatever the theme, which may redefine the first 16 colours but not these.
+/// The escape codes for white on black. A theme may redefine the first 16 colours, but not these.
 const INK: &str = "\x1b[97;40m\x1b[38;5;231m\x1b[48;5;16m";
 const RESET: &str = "\x1b[0m";
-/// Light modules around the code. A terminal is short of lines, so it gets fewer.
+/// The width of the light border around the code. A terminal has few lines, so its border is
+/// narrower.
 const TERMINAL_MARGIN: usize = 2;
 const PICTURE_MARGIN: usize = 4;
 const PIXELS_PER_MODULE: usize = 8;
@@ -34,8 +35,8 @@ impl Qr {
             || self.0[(x - margin, y - margin)] == Color::Light
     }
 
-    /// Two rows of modules to a line. The blocks are the light ones, so that without colours the
-    /// code is right on a dark background.
+    /// Draws the code with two rows of modules to a line. The blocks are the light modules, so that
+    /// without colours the code is right on a dark background.
     pub fn draw(&self, coloured: bool) -> String {
         let side = self.0.width() + 2 * TERMINAL_MARGIN;
         let (ink, reset) = if coloured { (INK, RESET) } else { ("", "") };
@@ -89,8 +90,8 @@ fn has_extension(path: &Path, extension: &str) -> bool {
 pub struct Picture<'a>(&'a Path);
 
 impl<'a> Picture<'a> {
-    /// The picture holds the key, so it only ever goes into a new file: never through a link,
-    /// and never into a file that someone else may have open.
+    /// Writes the picture. It holds the key, so it only ever goes into a new file: never through a
+    /// link, and never into a file that someone else may have open.
     pub fn create(path: &'a Path, qr: &Qr) -> Result<Self> {
         let file = File::options()
             .write(true)

@@ -20,7 +20,8 @@ pub enum Echo {
     Off,
 }
 
-/// Shows `prompt` on standard error and reads one line of standard input. `None` is its end.
+/// Shows `prompt` on standard error and reads one line of standard input. Returns `None` at the end
+/// of the input.
 pub fn ask(prompt: &str, echo: Echo) -> Result<Option<Secret>> {
     let interrupts = Interrupts::defer()?;
     let hidden = (echo == Echo::Off).then(Hidden::begin).flatten();

@@ -54,20 +54,20 @@ fn since(text: &str, now: &ZonedDateTime) -> Option<Timestamp> {
     )
 }
 
-/// `2026-03-01 14:30:05`, in the host's time zone.
+/// Formats a time as `2026-03-01 14:30:05`, in the host's time zone.
 pub fn local(time: Timestamp) -> String {
     let time = time.to_zoned_datetime(TimeZone::system());
     time.strftime("%Y-%m-%d %H:%M:%S").to_string()
 }
 
-/// `2026-03-01`, in the host's time zone.
+/// Formats a date as `2026-03-01`, in the host's time zone.
 pub fn local_date(time: Timestamp) -> String {
     time.to_zoned_datetime(TimeZone::system())
         .date()
         .to_string()
 }
 
-/// `1h 30m`.
+/// Formats a duration as `1h 30m`.
 pub fn span(seconds: u64) -> String {
     humantime::format_duration(Duration::from_secs(seconds)).to_string()
 }

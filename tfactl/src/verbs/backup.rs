@@ -104,7 +104,7 @@ fn download(context: &mut Context) -> Result<Vec<u8>> {
     }
 }
 
-/// Refuses a path that holds anything else.
+/// Whether `path` holds an earlier backup. Fails if it holds anything else.
 fn holds_backup(path: &Path) -> Result<bool> {
     let Ok(metadata) = path.symlink_metadata() else {
         return Ok(false);

@@ -63,7 +63,7 @@ impl Args {
     }
 }
 
-/// Such as `1 device (phone), 10 recovery codes, 1 attribute (email)`.
+/// Lists what was deleted, as in `1 device (phone), 10 recovery codes, 1 attribute (email)`.
 fn contents(account: &Deleted) -> String {
     let named = |names: &[String], noun| {
         (!names.is_empty()).then(|| format!("{} ({})", count(names.len(), noun), names.join(", ")))

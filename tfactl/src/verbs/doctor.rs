@@ -79,7 +79,7 @@ fn examine_host(context: &mut Context, findings: &mut Findings) -> Result<Vec<(S
     for (service, stack) in &services {
         let sshd = (service == sshd::SERVICE).then(Sshd::current).transpose();
         let sshd = sshd.unwrap_or_else(|error| {
-            let fix = "Mend that before sshd is next started or reloaded.";
+            let fix = "Fix that before sshd is next started or reloaded.";
             findings.add_for(
                 service,
                 [Finding::problem("sshd-settings", error.message, fix)],

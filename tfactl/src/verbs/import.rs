@@ -182,7 +182,8 @@ impl Hints {
     }
 }
 
-/// Asks tfad before any file is read, or each that is closed to the caller would be an error.
+/// Asks tfad whether the caller may import, before any file is read. Otherwise each file that the
+/// caller cannot read would be an error.
 fn require_permission(context: &mut Context) -> Result<()> {
     if geteuid().is_root() {
         return Ok(());
@@ -198,7 +199,7 @@ fn require_permission(context: &mut Context) -> Result<()> {
     }
 }
 
-/// Shows on a terminal only, and leaves nothing behind.
+/// Makes a progress bar, which shows only on a terminal and is erased at the end.
 fn progress(work: &'static str, length: usize) -> ProgressBar {
     if !std::io::stderr().is_terminal() {
         return ProgressBar::hidden();
@@ -214,7 +215,7 @@ fn kinds() -> impl TypedValueParser<Value = DeviceKind> {
     PossibleValuesParser::new(["totp", "hotp"]).try_map(|word| crate::formats::kind(&word))
 }
 
-/// Seconds, or a duration as in a template.
+/// Parses a period: seconds, or a duration as in a template.
 fn period(text: &str) -> Result<u32, String> {
     if !text.ends_with(char::is_alphabetic) {
         return crate::formats::period(text);

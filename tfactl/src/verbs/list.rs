@@ -46,7 +46,8 @@ impl Args {
     }
 }
 
-/// `page` takes the `next` of the page before, and gives its entries and its own `next`.
+/// Collects every page of a listing. `page` takes the `next` of the page before, and returns its
+/// entries and its own `next`.
 pub fn all_pages<T>(
     mut page: impl FnMut(Option<String>) -> Result<(Vec<T>, Option<String>)>,
 ) -> Result<Vec<T>> {

@@ -100,7 +100,7 @@ fn read_on(
     }
 }
 
-/// Outlasts a restart of the daemon.
+/// Prints new events as they arrive, and continues after a restart of the daemon.
 fn follow(context: &mut Context, mut query: Log) -> Result<Answer> {
     let (out, mut waiting) = (context.out, false);
     loop {
@@ -124,7 +124,7 @@ fn print(out: Output, events: Vec<Event>) -> Result<()> {
         .try_for_each(|event| out.result(event, line(event)))
 }
 
-/// The line that syslog got, behind its time.
+/// Formats an event as its time and then the line that syslog got.
 fn line(event: &Event) -> String {
     let mut line = format!("{} {event}", time::local(event.time));
     // A shared store holds the events of other hosts too.

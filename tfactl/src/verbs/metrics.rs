@@ -153,8 +153,8 @@ fn exposition(metrics: &[Metric]) -> String {
     lines.join("\n")
 }
 
-/// Escaped for a terminal and then for Prometheus. Backslashes are doubled first, so that two
-/// services never end up as one series.
+/// Formats a label, escaped for a terminal and then for Prometheus. Backslashes are doubled first,
+/// so that two services never end up as one series.
 fn label(key: &str, text: &str) -> String {
     let shown = escape(&text.replace('\\', r"\\"));
     format!(

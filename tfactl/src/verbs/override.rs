@@ -62,7 +62,8 @@ impl Args {
         Ok(Answer::Yes)
     }
 
-    /// As for tfad: one with a state of its own has no part in the host's run directory.
+    /// Returns the run directory, if one applies. As in tfad, a separate state directory means that
+    /// the host's run directory is not used.
     fn run_dir(&self) -> Option<&Path> {
         let is_the_hosts = self.state_dir == Path::new(paths::STATE_DIR);
         self.run_dir
@@ -148,7 +149,8 @@ impl Args {
     }
 }
 
-/// The daemon looks for the file under the name that NSS returns, however the user spells it.
+/// Looks up a user. The daemon looks for the override file under the name that NSS returns, however
+/// the user spells it.
 fn look_up(typed: &str) -> Result<User> {
     let typed_name = escape(typed);
     match User::from_name(typed) {
@@ -206,7 +208,8 @@ fn revoke_in(dir: &Path, user: &str) -> Result<bool> {
     }
 }
 
-/// A host without syslog must still let its users back in, so a failure here is none.
+/// Writes to syslog. A failure is ignored, since a host without syslog must still let its users
+/// back in.
 fn log(user: &str, detail: &str) {
     let formatter = Formatter3164 {
         facility: Facility::LOG_AUTHPRIV,

@@ -117,7 +117,7 @@ impl Args {
         plan::protect(&Tree::system(), &self.services, &options)
     }
 
-    /// Only the command that began the open trial, with `--yes`, confirms it.
+    /// Confirms the open trial. Only the command that began it, repeated with `--yes`, does so.
     fn confirm(&self, out: Output, lock: &Lock, journal: &Journal) -> Result<Answer> {
         let covered = twins::along_with(&Tree::system(), &self.services);
         if self.yes && !self.dry_run && journal.services.iter().all(|it| covered.contains(it)) {

@@ -188,7 +188,7 @@ fn configuration(status: &DaemonStatus) -> String {
     }
 }
 
-/// A paragraph for each, to follow other text.
+/// Formats each of the daemon's problems as a paragraph, to follow other text.
 pub fn problems(status: &DaemonStatus) -> String {
     let paragraph = |problem: &String| format!("\n\nProblem: {}", escape_lines(problem));
     status.problems.iter().map(paragraph).collect()

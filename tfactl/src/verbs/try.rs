@@ -115,7 +115,8 @@ fn converse(context: &mut Context, claims: &Claims) -> Result<Verdict> {
     }
 }
 
-/// Only tfad knows which services are virtual, and it tells root. Others know their own account.
+/// Returns the account that a login uses. Only tfad knows which services are virtual, and it tells
+/// root. Other callers know their own account.
 fn account_of(context: &mut Context, claims: &Claims) -> Option<Who> {
     if !geteuid().is_root() {
         let user = User::from_name(&claims.user).ok()??;
@@ -132,7 +133,8 @@ fn account_of(context: &mut Context, claims: &Claims) -> Option<Who> {
     Some(context.call(&login).ok()?.who)
 }
 
-/// A login does not return its reason, but root can read that in the audit log.
+/// Finds the login's event in the audit log. A login does not return its reason, but root can read
+/// it there.
 fn logged(context: &mut Context, who: Who, since: Timestamp) -> Option<Event> {
     if !geteuid().is_root() {
         return None;

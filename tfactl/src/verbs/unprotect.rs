@@ -40,7 +40,7 @@ pub struct Args {
     trial: bool,
 }
 
-/// What has been done so far, which is told even if the rest fails.
+/// What has been done so far, which is reported even if the rest fails.
 #[derive(Default)]
 struct Done {
     trial: Option<Journal>,
@@ -142,13 +142,14 @@ fn services_with_module() -> BTreeSet<String> {
     services
 }
 
-/// The last line is the one that gets read, so it says what state the host is left in.
+/// Appends `summary` to the error. People read the last line, so it says what state the host is
+/// left in.
 fn ending_with(mut error: Error, summary: &str) -> Error {
     let hint = error.hint.take().map(|hint| hint + "\n");
     error.hint(hint.unwrap_or_default() + summary)
 }
 
-/// The way back does not depend on sshd, which may be broken or gone.
+/// Writes the file of a patch. Undoing must not depend on sshd, which may be broken or gone.
 fn put(out: Output, patch: &Patch, text: Option<&[u8]>) -> Result<()> {
     patch::write(&patch.path, text)?;
     if patch.is_for_sshd()

@@ -18,7 +18,7 @@ pub enum Column {
 
 pub struct Layout {
     pub first_line: usize,
-    /// Absent: the layout leaves it open.
+    /// How the secrets are encoded. `None` if the layout does not say.
     pub secret_encoding: Option<SecretEncoding>,
     columns: Vec<Option<Column>>,
     header: Option<Vec<String>>,
@@ -45,7 +45,8 @@ impl Layout {
         })
     }
 
-    /// Serial, seed, and then as far as they go: type, digits, and period or counter.
+    /// Recognises privacyIDEA's columns: serial and seed, and then optionally type, digits, and
+    /// period or counter.
     pub fn of_privacyidea(row: &Row) -> Option<Self> {
         use Column::{Digits, PeriodOrCounter, Secret, Serial, Type};
         let columns = [Serial, Secret, Type, Digits, PeriodOrCounter];
@@ -73,7 +74,7 @@ impl Layout {
         self.header.is_some()
     }
 
-    /// Files that were joined repeat it.
+    /// Whether `row` is the header, which is repeated in files that were joined.
     pub fn is_header(&self, row: &Row) -> bool {
         self.header.as_ref() == Some(&row.cells)
     }
@@ -97,7 +98,7 @@ impl Layout {
         Ok(())
     }
 
-    /// An empty cell is none.
+    /// Returns the cell of `column`, or `None` if it is empty.
     pub fn cell<'a>(&self, row: &'a Row, column: Column) -> Option<&'a str> {
         self.columns
             .iter()

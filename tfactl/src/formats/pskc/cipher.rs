@@ -28,7 +28,8 @@ pub enum NumberEncoding {
     Binary,
 }
 
-/// All values are decrypted at once, so that one failed MAC refuses the whole file.
+/// The file's decrypted values. All are decrypted at once, so that one wrong MAC refuses the whole
+/// file.
 pub struct Plaintexts {
     values: HashMap<NodeId, Bytes>,
     numbers: NumberEncoding,
@@ -53,7 +54,7 @@ impl Plaintexts {
         bytes.ok_or_else(|| "the secret is not base64".into())
     }
 
-    /// In decimal.
+    /// Returns an encrypted number as decimal text.
     pub fn number(&self, value: Node<'_, '_>) -> Result<String, String> {
         let name = value.tag_name().name();
         let number = match (self.values.get(&value.id()), self.numbers) {
@@ -113,8 +114,9 @@ fn decrypt_all(
     Ok(plaintexts)
 }
 
-/// The digit 0 is also the byte 48. A counter that is read too low revives spent codes, and one
-/// that is read too high never comes down. So only a number that cannot be text settles it.
+/// Decides whether the encrypted numbers are text or binary. The digit 0 is also the byte 48. A
+/// counter read too low makes used codes work again, and one read too high never comes down. So
+/// only a number that cannot be text decides it.
 fn number_encoding(
     root: Node<'_, '_>,
     values: &HashMap<NodeId, Bytes>,
@@ -161,7 +163,7 @@ fn key(root: Node<'_, '_>, options: &Options) -> Result<(Bytes, &'static str), S
     }
 }
 
-/// Hexadecimal, or else the key's own bytes.
+/// Reads a key file, which holds hexadecimal text or else the key's own bytes.
 fn shared_key(file: &[u8]) -> Result<Bytes, String> {
     let hex = text::decode(file, None).and_then(|it| SecretEncoding::Hex.decode(&it.content));
     let readings = hex.into_iter().chain([Zeroizing::new(file.to_vec())]);
@@ -191,7 +193,7 @@ fn derive(parameters: Node<'_, '_>, file: &[u8]) -> Result<Bytes, String> {
     Ok(key)
 }
 
-/// The two uses of an HMAC here.
+/// The two uses of one HMAC: the MAC of a value, and deriving a key from a passphrase.
 struct Hash {
     derive: fn(&[u8], &[u8], u32, &mut [u8]),
     verify: fn(&[u8], &[u8], &[u8]) -> bool,
@@ -220,7 +222,7 @@ impl Hash {
     }
 }
 
-/// With the IV in front.
+/// Returns the ciphertext of a value, with the IV in front.
 fn ciphertext(sealed: Node<'_, '_>) -> Result<Bytes, &'static str> {
     sealed
         .at(&["CipherData", "CipherValue"])
@@ -228,7 +230,7 @@ fn ciphertext(sealed: Node<'_, '_>) -> Result<Bytes, &'static str> {
         .ok_or("an encrypted value is not base64")
 }
 
-/// Leaves the padding on.
+/// Decrypts a value, without removing its padding.
 fn decrypt(sealed: Node<'_, '_>, key: &[u8]) -> Result<Bytes, String> {
     fn cbc<C: KeyIvInit + BlockModeDecrypt>(key: &[u8], iv: &[u8], data: &mut [u8]) -> Option<()> {
         let (blocks, _) = Block::<C>::slice_as_chunks_mut(data);
@@ -260,7 +262,7 @@ fn decrypt(sealed: Node<'_, '_>, key: &[u8]) -> Result<Bytes, String> {
     Ok(data)
 }
 
-/// XML Encryption fixes only the last byte, which counts the padding.
+/// Removes the padding. XML Encryption defines only its last byte, which gives its length.
 fn unpad(mut padded: Bytes) -> Option<Bytes> {
     let count = padded.last().copied().filter(|it| (1..=16).contains(it))?;
     let length = padded.len().checked_sub(count.into())?;

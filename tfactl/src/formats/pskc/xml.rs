@@ -6,12 +6,12 @@ use zeroize::Zeroizing;
 
 use crate::formats::field::Bytes;
 
-/// The parser calls itself for each level. PSKC has about ten.
+/// How deeply elements may nest, since the parser calls itself for each level. PSKC has about ten.
 const DEEPEST: usize = 64;
-/// Bounds the memory of the tree. A key takes up to 100.
+/// The most nodes in a document, to limit its memory. A key takes up to 100.
 const MOST_NODES: u32 = 20_000_000;
 
-/// A DTD is refused, and with it every entity.
+/// Parses XML. A DTD is refused, and with it every entity.
 pub fn parse(text: &str) -> Result<Document<'_>, String> {
     if nests_too_deeply(text) {
         return Err(format!("its elements nest more than {DEEPEST} deep"));
@@ -101,7 +101,7 @@ pub trait Element: Sized + Copy {
             .try_fold(self, |node, name| node.all(name).next())
     }
 
-    /// An empty text is none.
+    /// Returns the text of the element at `path`, or `None` if it is empty.
     fn text_at(self, path: &[&str]) -> Option<String> {
         Some(self.at(path)?.content()).filter(|text| !text.is_empty())
     }
@@ -127,7 +127,8 @@ impl Element for Node<'_, '_> {
     }
 }
 
-/// `aes128-cbc` of `http://www.w3.org/2001/04/xmlenc#aes128-cbc`.
+/// Returns the last word of a URI, such as `aes128-cbc` of
+/// `http://www.w3.org/2001/04/xmlenc#aes128-cbc`.
 pub fn last_word(uri: &str) -> String {
     let word = uri.trim().rsplit(['#', ':', '/']).next();
     word.unwrap_or_default().to_ascii_lowercase()

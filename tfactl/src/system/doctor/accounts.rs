@@ -32,21 +32,21 @@ const LISTING_SOURCES: [&str; 8] = [
 pub struct ShellUser {
     pub user: User,
     pub has_password: bool,
-    /// As by `passwd -l`.
+    /// Whether the password is locked, as by `passwd -l`.
     pub is_locked: bool,
-    /// `None` where only a look-up for this account tells all its groups.
+    /// The user's groups, from NSS's listing. `None` if only a look-up of this user finds them all.
     listed_groups: Option<Vec<String>>,
 }
 
 impl ShellUser {
-    /// The names of its groups. This may cost a look-up, so ask only where they matter.
+    /// Returns the names of the user's groups. This may cost a look-up, so call it only if needed.
     pub fn groups(&self) -> Result<Vec<String>> {
         self.listed_groups
             .clone()
             .map_or_else(|| look_up_groups(&self.user), Ok)
     }
 
-    /// What spares tfad its own look-ups.
+    /// Returns what is known about the user, so that tfad need not look them up again.
     pub fn as_listed(&self) -> Listed {
         Listed {
             uid: self.user.uid.as_raw(),
@@ -116,7 +116,7 @@ pub fn examine_unlisted() -> Option<Finding> {
     (!sources.is_empty()).then(|| Finding::warning("unlisted", message, fix))
 }
 
-/// The sources of these databases that may have more than they list.
+/// Returns the NSS sources of these databases that may hold more entries than they list.
 fn directories(databases: &[&str]) -> Vec<String> {
     let files = ["/etc/nsswitch.conf", "/usr/etc/nsswitch.conf"];
     let text = files
@@ -234,7 +234,7 @@ fn look_up_groups(user: &User) -> Result<Vec<String>> {
     Ok(names)
 }
 
-/// Some NSS modules say "no such entry" with an error.
+/// Returns the result of an NSS look-up. Some NSS modules report "no such entry" as an error.
 fn found<T>(what: &str, answer: nix::Result<Option<T>>) -> Result<Option<T>> {
     match answer {
         Err(Errno::ENOENT) => Ok(None),

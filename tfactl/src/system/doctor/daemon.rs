@@ -9,9 +9,10 @@ use super::Finding;
 use crate::system::systemd;
 use crate::ui::time;
 
-/// Seconds between two hosts' clocks that are worth a warning, and that cost a step of 30 s.
+/// Two clock differences, in seconds: one that deserves a warning, and one that is a whole 30 s
+/// step of a code.
 const CLOCK_OFFSETS: [u64; 2] = [5, 30];
-/// How the daemon's own warning begins. The finding here also weighs the offset.
+/// The start of the daemon's own warning about the clock. Doctor's finding also weighs the offset.
 const ABOUT_THE_CLOCK: &str = "this host's clock is";
 
 pub fn examine(status: &DaemonStatus) -> Vec<Finding> {

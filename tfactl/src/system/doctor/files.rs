@@ -15,7 +15,7 @@ use super::permissions::{examine_no_link, examine_only_root_writes, examine_priv
 use crate::ui::output::shell_word;
 use crate::ui::time;
 
-/// The daemon's files, where it says that they are or else where they usually are.
+/// The paths of the daemon's files: as the daemon reports them, or else the defaults.
 pub struct Layout {
     config: PathBuf,
     state_dir: PathBuf,

@@ -20,10 +20,10 @@ use crate::system::pam::syntax::Call;
 use crate::system::sshd::Sshd;
 use crate::system::sshd::settings::{Settings, Way};
 
-/// What becomes of an account on one of its ways in.
+/// What happens when a user tries one way of logging in.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 enum Fate {
-    /// Each of these two has the cause, in the words of `tfactl explain`.
+    /// This variant and the next hold the cause, in the words of `tfactl explain`.
     NoDevice(String),
     Refused(String),
     NoKey,
@@ -32,7 +32,7 @@ enum Fate {
     Exempt,
     Registers,
     Invited,
-    /// It is asked for a code, or is in a group that skips the module.
+    /// The user is asked for a code, or is in a group that skips the module.
     AsMeant,
 }
 
@@ -107,11 +107,11 @@ impl Fate {
     }
 }
 
-/// The accounts that meet each fate at one service.
+/// The users of one service, grouped by what happens when they log in.
 #[derive(Default)]
 pub struct Fates {
     accounts: BTreeMap<Fate, Vec<String>>,
-    /// The stack branches, and it is not known which account takes which branch.
+    /// Whether the stack branches, and it is not known which user takes which branch.
     in_doubt: bool,
 }
 
@@ -171,7 +171,7 @@ impl<'a> Demands<'a> {
     }
 }
 
-/// `sshd` is given for its own service only.
+/// Works out what happens to each user at `service`. `sshd` is given only for sshd's own service.
 pub fn examine(
     context: &mut Context,
     service: &str,
@@ -232,7 +232,8 @@ pub fn examine(
     Ok(fates)
 }
 
-/// `policy` is what the daemon decides, or `None` for an account that skips the module.
+/// Works out what happens to a user who logs in through sshd. `policy` is what the daemon decides,
+/// or `None` for a user who skips the module.
 fn through_sshd(
     account: &ShellUser,
     groups: &[String],

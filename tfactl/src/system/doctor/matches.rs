@@ -1,4 +1,5 @@
-//! sshd's settings for many accounts. sshd is asked once for all that its `Match` blocks treat alike.
+//! sshd's settings for many users. sshd is asked once for each set of users that its `Match` blocks
+//! treat alike.
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
@@ -13,7 +14,8 @@ pub struct Matches<'a> {
     sshd: &'a Sshd,
     /// Every word of the blocks' criteria. `None` if one has a syntax that only sshd can judge.
     patterns: Option<Vec<Pattern>>,
-    /// By whether each pattern fits the account's name, and any of its groups.
+    /// The settings found so far, keyed by whether each pattern fits the user's name, and any of
+    /// their groups.
     known: BTreeMap<Vec<[bool; 2]>, Settings>,
 }
 

@@ -1,4 +1,5 @@
-//! What a name's former holder left behind, which its next holder would get or has got.
+//! Finds what a deleted user left behind, which a new user of the same name would inherit or has
+//! inherited.
 
 use std::collections::BTreeSet;
 
@@ -9,7 +10,7 @@ use super::{Finding, accounts};
 use crate::context::Context;
 use crate::error::Result;
 
-/// `overrides` are the names that have an override file.
+/// Finds the leftovers of deleted users. `overrides` are the names that have an override file.
 pub fn examine(context: &mut Context, overrides: Vec<String>) -> Result<Vec<Finding>> {
     let listed = accounts::users()?;
     let (mut gone, mut reused) = (BTreeSet::new(), Vec::new());

@@ -13,10 +13,11 @@ use tfad_api::DAEMON_USER;
 use super::Finding;
 use crate::ui::output::shell_word;
 
-/// The kernel's own limit.
+/// The most links that are followed in one path, as in the kernel.
 const MOST_LINKS: usize = 40;
 
-/// For what the daemon keeps. It may run as root or as its own user, and owns `state_dir`.
+/// Reports a file of the daemon's that has the wrong owner or is open to others. The daemon may run
+/// as root or as its own user, and owns `state_dir`.
 pub fn examine_private(path: &Path, state_dir: &Path) -> Option<Finding> {
     let (file, shown) = (fs::metadata(path).ok()?, path.display());
     let daemon = User::from_name(DAEMON_USER).ok().flatten();
@@ -38,7 +39,7 @@ pub fn examine_private(path: &Path, state_dir: &Path) -> Option<Finding> {
     (mode & 0o077 != 0).then(|| problem(message, path, command))
 }
 
-/// For a file that decides who logs in.
+/// Reports a file that decides who logs in, if anyone but root can change it.
 pub fn examine_only_root_writes(path: &Path) -> Option<Finding> {
     let (file, shown) = (fs::metadata(path).ok()?, path.display());
     let message =
@@ -47,7 +48,7 @@ pub fn examine_only_root_writes(path: &Path) -> Option<Finding> {
     (!is_roots_alone(&file)).then(|| problem(message, path, command))
 }
 
-/// For a directory of overrides, where `tfactl override` follows no link.
+/// Reports a directory of overrides that is a link, which `tfactl override` does not follow.
 pub fn examine_no_link(path: &Path) -> Option<Finding> {
     let message = format!("{} is a link, and not a directory", path.display());
     let fix = format!(
@@ -71,7 +72,7 @@ fn problem(message: String, path: &Path, command: impl FnOnce(&str) -> String) -
     Finding::problem("permissions", message, fix)
 }
 
-/// Names a link on the way to `path` that others than root may have made.
+/// Names a link on the way to `path` that someone other than root may have made.
 fn doubt_about(path: &Path, links_left: usize) -> Option<String> {
     path.ancestors().find_map(|step| {
         let (file, parent) = (step.symlink_metadata().ok()?, step.parent()?);

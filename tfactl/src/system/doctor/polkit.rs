@@ -1,4 +1,4 @@
-//! The third way to become root, beside su and sudo.
+//! Examines polkit, which is the third way to become root, besides su and sudo.
 
 use super::Finding;
 use crate::system::pam::stack::Tree;

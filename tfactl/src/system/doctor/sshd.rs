@@ -12,7 +12,8 @@ use crate::system::pam::stack::Stack;
 use crate::system::sshd::settings::{Settings, Way};
 use crate::system::sshd::{Sshd, dropin};
 
-/// The settings outside any block and in each of the admin's, with words that say where.
+/// Returns sshd's settings outside any `Match` block and in each of the admin's blocks, with words
+/// that say where they apply.
 fn scopes(sshd: &Sshd) -> impl Iterator<Item = (String, Settings)> {
     let theirs = sshd
         .blocks
@@ -119,7 +120,7 @@ fn examine_ways(ways: &[Way], stack: &Stack, scope: &str) -> Vec<Finding> {
     findings
 }
 
-/// For an sshd whose stack lacks the module, as after an upgrade has replaced its file.
+/// The finding for an sshd whose stack lacks the module, as after an upgrade has replaced its file.
 pub fn examine_unprotected() -> Option<Finding> {
     let text = fs::read(dropin::PATH).ok()?;
     let message = "tfactl protect was run for sshd, but its stack no longer has the module";
@@ -128,7 +129,8 @@ pub fn examine_unprotected() -> Option<Finding> {
         .then(|| Finding::problem("without-factor", message, fix))
 }
 
-/// Turning prompts on also turns passwords on, where only keys were taken.
+/// Reports where turning prompts on would also allow passwords, though only keys were accepted
+/// before.
 pub fn examine_opened(before: &Sshd, after: &Sshd) -> Vec<Finding> {
     let takes_passwords = |settings: &Settings| {
         settings
@@ -154,7 +156,8 @@ pub fn examine_opened(before: &Sshd, after: &Sshd) -> Vec<Finding> {
     opened.into_iter().map(finding).collect()
 }
 
-/// sshd refuses a locked account only while it does not use PAM, and PAM lets its keys pass.
+/// Reports locked accounts that could log in once sshd uses PAM. sshd refuses them only while it
+/// does not use PAM, and PAM lets their keys pass.
 pub fn examine_unlocked(before: &Sshd, accounts: &[ShellUser]) -> Option<Finding> {
     if before.settings.is_on("UsePAM") {
         return None;

@@ -1,4 +1,4 @@
-//! What the PAM files alone show.
+//! The findings that need only the PAM files.
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
@@ -62,7 +62,7 @@ pub fn protected(tree: &Tree, findings: &mut Findings) -> Result<Vec<(String, St
                 } else {
                     Finding::warning
                 };
-                let fix = "Mend that line. Until then this stack may refuse everyone.";
+                let fix = "Fix that line. Until then this stack may refuse everyone.";
                 findings.add_for(&service, [finding("unreadable-stack", error.message, fix)]);
             }
         }
@@ -163,7 +163,8 @@ pub fn examine_installed(stack: &Stack) -> Option<Finding> {
     ))
 }
 
-/// With `key_first`, sshd has checked a key before the stack runs.
+/// Examines the rules of one stack. With `key_first`, sshd has accepted a key before the stack
+/// runs.
 pub fn examine(service: &str, stack: &Stack, key_first: bool) -> Vec<Finding> {
     let mut findings = examine_paths(stack, key_first);
     for (place, call) in stack.calls(Role::Factor) {

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-/// In the order of their numbers.
+/// The names of PAM's statuses, in the order of their numbers.
 const STATUSES: [&str; 32] = [
     "success",
     "open_err",
@@ -50,7 +50,7 @@ impl Status {
     pub const USER_UNKNOWN: Self = Self(10);
     pub const NEW_AUTHTOK_REQD: Self = Self(12);
     pub const IGNORE: Self = Self(25);
-    /// Suspends the stack, whatever the control says.
+    /// The status that suspends the stack, whatever the control says.
     pub const INCOMPLETE: Self = Self(31);
 
     pub fn named(name: &str) -> Option<Self> {
@@ -110,7 +110,7 @@ pub struct Control {
 }
 
 impl Control {
-    /// Takes a keyword, or what stands between the brackets.
+    /// Parses a control: a keyword, or the text between the brackets.
     pub fn parse(text: &str) -> Result<Self, String> {
         let (on_success, default) = match text.to_ascii_lowercase().as_str() {
             "required" => (Action::Ok, Action::Bad),
@@ -164,7 +164,7 @@ impl Control {
             .chain([self.default])
     }
 
-    /// The same control with each action replaced, if each can be.
+    /// Returns this control with each action replaced, or `None` if one cannot be.
     pub fn try_map(&self, change: impl Fn(Action) -> Option<Action>) -> Option<Self> {
         let cases = self
             .cases

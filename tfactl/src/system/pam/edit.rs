@@ -17,7 +17,7 @@ use crate::error::{Error, Kind, Result};
 pub struct Options {
     /// An SSH key stands in for the password.
     pub with_key: bool,
-    /// Members of these log in as they did before.
+    /// Groups whose members log in as they did before.
     pub except_groups: Vec<String>,
 }
 
@@ -110,7 +110,8 @@ pub fn protect(tree: &Tree, service: &str, options: &Options) -> Result<Option<V
     Err(invalid(cause))
 }
 
-/// What `file`, which holds `text`, should hold without the module. `None`: it can go.
+/// Returns what `file`, which holds `text`, should hold without the module. `None` means that the
+/// file can be deleted.
 pub fn unprotect(tree: &Tree, file: &Path, text: &[u8]) -> Option<Vec<u8>> {
     marks::without_copy_mark(&match foreign_jump(tree, file, text) {
         Some(_) => marks::neutralize(text),
@@ -156,7 +157,7 @@ fn follows(stack: &Stack, options: &Options) -> bool {
     module.has(REQUIRE_SSH_KEY) == options.with_key && groups.eq(&options.except_groups)
 }
 
-/// A jump that `protect` did not write, over a line that it did.
+/// Finds a jump that `protect` did not write, over a line that it did write.
 fn foreign_jump(tree: &Tree, file: &Path, text: &[u8]) -> Option<Rule> {
     let stack = tree.with(file, text.into()).stack(file.to_str()?).ok()?;
     let marked = marks::marked_lines(text);

@@ -51,7 +51,7 @@ struct State {
     facts: Facts,
 }
 
-/// One way to success.
+/// One path through the stack that ends in success.
 pub struct Pass<'a> {
     pub facts: Facts,
     steps: Vec<(&'a Place, &'a Call, Status)>,
@@ -63,7 +63,7 @@ impl Pass<'_> {
         self.steps.last().map(|(place, ..)| *place)
     }
 
-    /// Such as `pam_unix.so auth_err, pam_permit.so success`.
+    /// Describes the path, as in `pam_unix.so auth_err, pam_permit.so success`.
     pub fn trace(&self) -> String {
         let step =
             |(_, call, status): &(_, &Call, Status)| format!("{} {}", call.module, status.name());
@@ -89,7 +89,7 @@ impl<'a> Analysis<'a> {
         analysis
     }
 
-    /// The pass that `wanted` holds for and that rests least on unknown modules.
+    /// Finds the pass that satisfies `wanted` and depends least on unknown modules.
     pub fn find(&self, wanted: impl Fn(&Facts) -> bool) -> Option<&Pass<'a>> {
         let passes = self.passes.iter().filter(|pass| wanted(&pass.facts));
         passes.min_by_key(|pass| (pass.facts.unknown.is_some(), pass.steps.len()))

@@ -27,7 +27,7 @@ impl Entry<'_> {
         })
     }
 
-    /// The same, once an include that ends early has become a substack.
+    /// How many rules a jump counts here, once an include that ends early has become a substack.
     fn new_width(&self) -> usize {
         if self.ends_early() { 1 } else { self.width() }
     }
@@ -62,7 +62,8 @@ impl<'a> Layout<'a> {
         }
     }
 
-    /// The module in place of the password, whose rules stay for those who jump over it.
+    /// Returns the file with the module ahead of the password's rules, to take their place. They
+    /// stay for the users who jump over the module.
     pub fn ahead_of_password(&self, rules: &[String]) -> Result<Vec<u8>, String> {
         // Only leading rules that never jump stay ahead, so that no count has to change.
         let stays_ahead = |entry: &&Entry<'_>| match &entry.directive {
@@ -82,8 +83,9 @@ impl<'a> Layout<'a> {
         Ok(draft.finish())
     }
 
-    /// The module after the last rule. What would end the stack sooner is made to lead there: an
-    /// include becomes a substack, and a `sufficient` rule jumps to the last rule of `landing`.
+    /// Returns the file with the module after the last rule. Whatever would end the stack sooner
+    /// now leads there: an include becomes a substack, and a `sufficient` rule jumps to the last
+    /// rule of `landing`.
     pub fn at_end(&self, rules: &[String], landing: &[&str]) -> Result<Vec<u8>, String> {
         let last = self
             .entries

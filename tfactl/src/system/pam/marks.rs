@@ -12,15 +12,15 @@ use super::syntax::{self, Line};
 
 const ADDED: &str = " # tfactl protect: added";
 const FOR_TRIAL: &str = " # tfactl protect: added for the trial";
-/// The type and the control as they were follow this.
+/// The mark of a changed line. The line's original type and control follow it.
 const CHANGED: &str = " # tfactl protect: was ";
-/// Heads a copy of the distro's file. The copy's digest follows.
+/// The first line of a copy of the distro's file. The copy's digest follows it.
 const COPIED: &str = "# tfactl protect: copied from the distro's file, whose SHA-256 was ";
-/// Stands where a rule was, so that jumps over it land where they did.
+/// A rule that does nothing. It replaces a removed rule, so that jumps over it land where they did.
 const FILLER: &str = "auth [default=ignore] pam_permit.so # does nothing, but a jump counts it";
 
-/// Where the rules that used to end the stack jump to. Whoever does not jump fails on the first
-/// of the two; the second makes up for the success that a jump does not record.
+/// The two rules that a rule jumps to if it used to end the stack. A login that does not jump fails
+/// on the first. The second records the success, which a jump does not.
 pub(super) const LANDING: [&str; 2] = ["auth requisite pam_deny.so", "auth required pam_permit.so"];
 
 /// Changes to one file, by its lines as they were before any change.
@@ -94,7 +94,7 @@ impl<'a> Draft<'a> {
         self.splices.push((line.span.clone(), Vec::new()));
     }
 
-    /// Like [`Self::finish`], and a file that had no last newline still has none.
+    /// Like [`Self::finish`], but a file that had no final newline still has none.
     fn finish_removing(self) -> Vec<u8> {
         let open_ended = !self.text.ends_with(b"\n");
         let mut result = self.finish();
@@ -181,7 +181,8 @@ pub fn copy_of(text: &[u8]) -> Vec<u8> {
     [format!("{COPIED}{digest}\n").as_bytes(), text].concat()
 }
 
-/// `None` for a copy that the admin never edited, which can go.
+/// Returns the file without the mark of a copy. `None` for a copy that the admin never edited,
+/// which can be deleted.
 pub fn without_copy_mark(text: &[u8]) -> Option<Vec<u8>> {
     if !text.starts_with(COPIED.as_bytes()) {
         return Some(text.into());

@@ -7,7 +7,7 @@ use super::stack::{self, Stack, Tree};
 use super::syntax::{self, Call, Directive};
 use super::{MODULE, marks, proof};
 
-/// These answer every prompt with the one password that they were given.
+/// The services whose programs answer every prompt with the one password that they were given.
 const ASK_ONCE: [&str; 17] = [
     "i3lock",
     "slock",
@@ -29,13 +29,14 @@ const ASK_ONCE: [&str; 17] = [
 ];
 const LOCKERS: [&str; 5] = ["i3lock", "slock", "swaylock", "vlock", "kde"];
 
-/// A screen locker runs as its user, and so cannot register a device.
+/// Whether `service` is a screen locker. A locker runs as its user, and so cannot register a
+/// device.
 pub fn is_locker(service: &str) -> bool {
     LOCKERS.contains(&service) || service.ends_with("screensaver")
 }
 
-/// For a service by which a display manager starts a session without a password: the one at
-/// which its users log in.
+/// If a display manager uses `service` to start a session without a password, returns the service
+/// at which its users log in.
 pub fn login_service_of<'a>(tree: &Tree, service: &'a str) -> Option<&'a str> {
     let endings = ["-greeter", "-autologin", "-launch-environment"];
     let manager = endings.iter().find_map(|it| service.strip_suffix(it))?;
@@ -63,7 +64,7 @@ pub fn cannot_ask(service: &str, stack: &Stack) -> bool {
     ASK_ONCE.contains(&service) && calls.any(|(_, call)| !takes_one_prompt(call))
 }
 
-/// What to do for a service of which [`cannot_ask`] holds in `tree`.
+/// Returns the advice for a service whose program cannot show a second prompt: see [`cannot_ask`].
 pub fn one_prompt_advice(tree: &Tree, service: &str) -> String {
     let file = tree.own_file(service);
     let module = format!("auth requisite {MODULE} forward_pass");
@@ -88,8 +89,8 @@ pub fn one_prompt_advice(tree: &Tree, service: &str) -> String {
     }
 }
 
-/// The service's own rules less the module. Where one includes a file that has the module, or
-/// `login`, which may get it, it includes the shared file with the password's rules instead.
+/// Returns the service's own rules without the module. An include of a file that has the module, or
+/// of `login`, which may get it, becomes an include of the shared file with the password's rules.
 fn lines_without_module(tree: &Tree, service: &str) -> Option<Vec<String>> {
     let file = tree.find(service)?;
     let text = marks::undo(&tree.read(&file).ok()?);

@@ -12,7 +12,8 @@ pub enum Role {
     Factor,
     /// Another second factor.
     Peer,
-    /// Lets root, or a kiosk account, in without asking. That is meant, and no way past.
+    /// Lets root, or a kiosk account, in without asking. That is intended, and does not count as a
+    /// bypass.
     Privilege,
     /// Tests who the user is, or where they come from.
     Condition,

@@ -15,7 +15,8 @@ use crate::error::{Error, Kind, Result};
 const DIRECTORIES: [&str; 3] = ["/etc/pam.d", "/usr/lib/pam.d", "/usr/etc/pam.d"];
 /// libpam's limit for substacks, and from 1.6 for includes.
 const DEEPEST: usize = 15;
-/// A few files that include each other twice over would otherwise fill the memory.
+/// The most directives in one stack. A few files that include each other twice would otherwise fill
+/// the memory.
 const MOST_DIRECTIVES: usize = 500;
 const LARGEST_FILE: u64 = 1 << 20;
 
@@ -32,9 +33,9 @@ pub struct Rule {
     pub place: Place,
     /// The line of the service's own file that brings this rule in.
     pub origin: usize,
-    /// How many substacks are around it.
+    /// How many substacks enclose this rule.
     pub level: usize,
-    /// `None` opens a substack, whose rules follow.
+    /// The module that the rule calls. `None` opens a substack, whose rules follow.
     pub call: Option<Call>,
 }
 
@@ -260,7 +261,7 @@ impl Tree {
     }
 }
 
-/// The files that the distros write only for services to include.
+/// Whether `name` is a file that the distros write only for services to include.
 pub fn is_shared(name: &str) -> bool {
     name.starts_with("common-")
         || name.starts_with("system-")
@@ -270,7 +271,7 @@ pub fn is_shared(name: &str) -> bool {
         )
 }
 
-/// Copies that editors and package managers leave, and that no program asks for.
+/// Whether `name` is a copy left by an editor or a package manager, which no program asks for.
 fn is_leftover(name: &str) -> bool {
     let endings = [
         "~", ".bak", ".orig", ".old", ".save", ".pam-old", ".rpmnew", ".rpmsave", ".pacnew",

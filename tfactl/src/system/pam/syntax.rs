@@ -6,16 +6,16 @@ use std::ops::Range;
 
 use super::control::Control;
 
-/// libpam before 1.6 cuts a longer line in two.
+/// The longest line allowed. libpam before 1.6 cuts a longer line in two.
 const LONGEST_LINE: usize = 1023;
 
 /// A line with its continuation lines, a comment, or a blank line.
 #[derive(Debug)]
 pub struct Line {
     pub number: usize,
-    /// Where it is in the file, with its newline.
+    /// Where the line is in the file, with its newline.
     pub span: Range<usize>,
-    /// The bytes ahead of the comment, with spaces for the continuations so that offsets hold.
+    /// The bytes before the comment. Continuations become spaces, so that offsets stay right.
     code: Vec<u8>,
     flaw: Option<&'static str>,
 }
@@ -82,7 +82,7 @@ fn is_blank(byte: &u8) -> bool {
 }
 
 impl Line {
-    /// Returns whether the next line continues this one.
+    /// Appends one physical line, and returns whether the next line continues this one.
     fn extend(&mut self, physical: &[u8], continued: bool) -> bool {
         let comment = physical.iter().position(|byte| *byte == b'#');
         let mut code = physical[..comment.unwrap_or(physical.len())].to_vec();
@@ -167,7 +167,7 @@ impl Line {
         words.iter().take(3).any(named)
     }
 
-    /// `None` for a line that is no part of the auth stack.
+    /// Returns what the line adds to the auth stack, or `None` if it is not part of that stack.
     pub fn auth(&self) -> Result<Option<Directive>, String> {
         if let Some(flaw) = self.flaw {
             return Err(flaw.into());

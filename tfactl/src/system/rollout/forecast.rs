@@ -1,4 +1,4 @@
-//! What would follow from a plan: doctor's questions, asked about the host as it will be.
+//! Predicts the results of a plan, by running doctor on the host as it would be afterwards.
 
 use std::collections::BTreeSet;
 
@@ -22,7 +22,8 @@ pub struct Forecast {
 }
 
 impl Forecast {
-    /// Fails if no login could get a verdict, for want of the daemon or the module.
+    /// Makes the forecast for `plan`. Fails if no login could get a verdict, because the daemon is
+    /// not ready or the module is missing.
     pub fn of(context: &mut Context, plan: &Plan) -> Result<Self> {
         let status = context.call(&Status {})?;
         if !status.ready {
@@ -92,7 +93,7 @@ impl Forecast {
         Ok(())
     }
 
-    /// For a change that will not undo itself.
+    /// Fails if nobody could log in to a service. Call it before an edit that will not undo itself.
     pub fn refuse_lockout(&self) -> Result<()> {
         if self.shut.is_empty() {
             return Ok(());
@@ -105,7 +106,8 @@ impl Forecast {
     }
 }
 
-/// A directory may not list its users. Those of them who have a device may well get in.
+/// Whether a user whom NSS does not list has a device, and so can probably log in. A directory
+/// service may not list its users.
 fn has_unlisted_users(context: &mut Context, listed: &[ShellUser]) -> Result<bool> {
     let listed: BTreeSet<&String> = listed.iter().map(|account| &account.user.name).collect();
     let enrolled = accounts::enrolled(context)?;

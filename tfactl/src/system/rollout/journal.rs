@@ -14,7 +14,8 @@ use crate::error::{Error, Result};
 use crate::system::pam::stack::Tree;
 use crate::system::pam::{edit, marks};
 
-/// Not in the daemon's directory: whoever writes the journal chooses what root writes.
+/// Where the journal is kept. It is outside the daemon's directory, since whoever writes the
+/// journal chooses what root writes.
 const DIRECTORY: &str = "/var/lib/tfactl";
 const JOURNAL: &str = "/var/lib/tfactl/trial.json";
 const UNIT: &str = "/etc/systemd/system/tfactl-trial.service";
@@ -22,7 +23,7 @@ const UNIT_LINK: &str = "/etc/systemd/system/multi-user.target.wants/tfactl-tria
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Journal {
-    /// Also tells this trial from a later one.
+    /// When the trial began. This also distinguishes it from a later trial.
     pub started: Timestamp,
     pub seconds: u64,
     pub services: Vec<String>,
@@ -50,7 +51,7 @@ fn store(path: &Path, value: &impl Serialize) -> Result<()> {
 }
 
 impl Outcome {
-    /// `None` while the trial that began at `started` is open.
+    /// Returns how the trial that began at `started` ended, or `None` while it is open.
     pub fn of(started: Timestamp) -> Option<Self> {
         let outcome: Self = serde_json::from_slice(&fs::read(outcome_file()).ok()?).ok()?;
         (outcome.started == started).then_some(outcome)
@@ -67,7 +68,7 @@ impl Journal {
         })
     }
 
-    /// `program` is this one, for the next boot to run.
+    /// Records the start of the trial. `program` is the path of tfactl, for the next boot to run.
     pub fn open(&self, _: &Lock, program: &Path) -> Result<()> {
         make_private_directory(Path::new(DIRECTORY))?;
         store(Path::new(JOURNAL), self)?;

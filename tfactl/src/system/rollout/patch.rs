@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 use crate::system::sshd::{dropin, reload};
 use crate::ui::output::{Output, escape_lines};
 
-/// `None` is a file that does not exist.
+/// One file's content before and after an edit. `None` means that the file does not exist.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Patch {
     pub path: PathBuf,
@@ -21,7 +21,7 @@ pub struct Patch {
 }
 
 impl Patch {
-    /// `None` if the file is like that already.
+    /// Returns the patch that gives `path` the content `after`, or `None` if it has that already.
     pub fn to(path: &Path, after: Option<Vec<u8>>) -> Result<Option<Self>> {
         let (before, path) = (read(path)?, path.into());
         Ok((before != after).then_some(Self {
@@ -35,7 +35,7 @@ impl Patch {
         self.path == Path::new(dropin::PATH)
     }
 
-    /// In the unified format, and safe to show.
+    /// Returns the patch as a unified diff that is safe to show on a terminal.
     pub fn diff(&self) -> String {
         let path = self.path.to_string_lossy();
         let [(old_name, old), (new_name, new)] =
@@ -52,7 +52,7 @@ impl Patch {
         escape_lines(&diff)
     }
 
-    /// Makes the change, and has sshd take it up if it is for sshd.
+    /// Writes the file, and reloads sshd if the file is sshd's.
     fn apply(&self) -> Result<()> {
         if read(&self.path)? != self.before {
             let cause = format!(
@@ -73,7 +73,7 @@ impl Patch {
     }
 }
 
-/// Makes all of the changes in their order, or none.
+/// Applies all of the patches in their order, or none.
 pub fn apply(patches: &[Patch]) -> Result<()> {
     for (index, patch) in patches.iter().enumerate() {
         let Err(error) = patch.apply() else { continue };
@@ -87,7 +87,7 @@ pub fn apply(patches: &[Patch]) -> Result<()> {
     Ok(())
 }
 
-/// Whether sshd has to take up one of `changes`, and only the admin can make it.
+/// Whether one of `patches` needs sshd to be reloaded, and only the admin can do that.
 pub fn need_reload_by_hand<'a>(patches: impl IntoIterator<Item = &'a Patch>) -> bool {
     patches.into_iter().any(Patch::is_for_sshd) && reload::is_out_of_reach()
 }

@@ -15,13 +15,14 @@ use crate::system::pam::{REQUIRE_SSH_KEY, programs, proof, twins};
 use crate::system::sshd::{self, Sshd, dropin};
 
 pub struct Plan {
-    /// In an order in which each step leaves logins safe and possible.
+    /// The edits, in an order in which each step leaves logins safe and possible.
     pub patches: Vec<Patch>,
     /// The named services and their twins.
     pub covered: Vec<String>,
-    /// Those of them that are not yet as they should be.
+    /// The covered services that need an edit.
     pub changed: Vec<String>,
-    /// Those that a trial wants a login to. A service that changes speaks for its twin.
+    /// The services at which a trial waits for a login. A service that is edited stands for its
+    /// twin too.
     pub services: Vec<String>,
     /// Services that were not named, but include a file that changes.
     pub includers: Vec<String>,
@@ -31,7 +32,7 @@ pub struct Plan {
     pub sshd: Option<(Sshd, Sshd)>,
 }
 
-/// A value parser. libpam puts a service's name in lower case, and then into a path.
+/// Parses a service's name. libpam puts the name in lower case, and then into a path.
 pub fn parse_service(name: &str) -> Result<String, String> {
     let allowed = |c: char| c.is_ascii_alphanumeric() || "._-+@".contains(c);
     if name.is_empty() || name.starts_with('.') || !name.chars().all(allowed) {
@@ -125,7 +126,8 @@ fn validate(tree: &Tree, services: &[String], options: &Options) -> Result<()> {
     Ok(())
 }
 
-/// A directory that is down may also answer that it has no such group.
+/// Fails unless the group is found. A directory service that is down may also answer that it has no
+/// such group.
 fn require_group(group: &str) -> Result<()> {
     let (kind, cause, hint) = match Group::from_name(group) {
         Ok(Some(_)) => return Ok(()),
@@ -160,8 +162,9 @@ fn no_file(tree: &Tree, service: &str) -> Error {
     error
 }
 
-/// A trial is no help here: a login elsewhere confirms it, and a locked screen stays locked.
-/// `who` is the service, and how the change reaches it.
+/// Fails if the program of `service` could not show a second prompt. A trial would not catch that:
+/// a login elsewhere confirms it, and a locked screen stays locked. `who` names the service, and
+/// how the edit reaches it.
 fn refuse_second_prompt(tree: &Tree, service: &str, who: &str) -> Result<()> {
     if !programs::cannot_ask(service, &tree.stack(service)?) {
         return Ok(());
@@ -186,7 +189,7 @@ fn left_alone(error: Error, service: &str, options: &Options) -> Error {
         format!("{service} is left alone: {}", error.message),
     )
     .hint(format!(
-        "Mend that and try again. Or place this by hand, {side} the rules that check the \
+        "Fix that and try again. Or place this by hand, {side} the rules that check the \
          password, and run tfactl doctor:\n    {rules}"
     ))
 }
@@ -211,7 +214,8 @@ impl Plan {
         Ok(())
     }
 
-    /// A rule more in an included file moves the jumps around it, and may double the module.
+    /// Adds the services that include an edited file. An extra rule in that file moves the jumps
+    /// around it, and may make the module run twice.
     fn add_includers(&mut self, original: &Tree, named: &[String]) -> Result<()> {
         for service in original.services()? {
             let (Ok(before), Ok(after)) = (original.stack(&service), self.tree.stack(&service))

@@ -14,12 +14,12 @@ pub struct Removal {
     pub patches: Vec<Patch>,
     /// Lines that still bring the module in afterwards.
     pub left: Vec<Place>,
-    /// Why the first service that has to keep the module does.
+    /// Why the module cannot be removed, for the first service that has to keep it.
     refusal: Option<Error>,
 }
 
 impl Removal {
-    /// Fails if the changes are not enough.
+    /// Fails if the patches would leave the module in a stack.
     pub fn complete(self, tree: &Tree) -> Result<()> {
         if let Some(refusal) = self.refusal {
             return Err(refusal);
@@ -34,7 +34,7 @@ impl Removal {
     }
 }
 
-/// `None` is every service.
+/// Works out how to remove the module from the `named` services, or from all if that is `None`.
 pub fn plan(original: &Tree, named: Option<&[String]>) -> Result<Removal> {
     let services = match named {
         Some(named) => named.iter().cloned().collect(),
@@ -98,7 +98,8 @@ pub(super) fn without_dropin(text: &[u8]) -> Option<Vec<u8>> {
     Some(dropin::without_settings(text)).filter(|rest| !rest.is_empty())
 }
 
-/// The admin may have taken the password out since, and left the module as the only check.
+/// Fails if the service would let anyone in without the module. The admin may have removed the
+/// password's rule since `protect` ran.
 fn refuse_open_door(before: &Tree, after: &Tree, service: &str) -> Result<()> {
     let open_door = |tree: &Tree| {
         let stack = tree.stack(service).ok()?;

@@ -28,7 +28,7 @@ const PULSE_MILLISECONDS: u16 = 200;
 /// How long after its end a trial is left to the watcher, before the admin's process steps in.
 const GRACE: Duration = Duration::from_secs(5);
 
-/// Makes the changes of `plan` for `length`, and returns when the trial began.
+/// Applies the patches of `plan` for `length`, and returns when the trial began.
 pub fn start(lock: &Lock, plan: &Plan, length: Duration, daemon: &Endpoints) -> Result<Timestamp> {
     let journal = Journal {
         started: Timestamp::now(),
@@ -90,7 +90,7 @@ fn start_watcher(command: &[OsString]) -> Result<()> {
     detached.read_exact(&mut [0]).map_err(failed)
 }
 
-/// The watcher's whole life.
+/// Runs the watcher process, until the trial has ended.
 pub fn watch(started: Timestamp, daemon: Endpoints) -> Result<()> {
     // It fails under systemd, where this is a session already.
     let _ = nix::unistd::setsid();
@@ -162,7 +162,7 @@ pub fn attend(started: Timestamp, length: Duration) -> Result<Outcome> {
     }
 }
 
-/// Does nothing if someone else has ended the trial.
+/// Keeps or undoes the trial's edits. Does nothing if someone else has ended the trial.
 fn end(started: Timestamp, keep: bool, why: &str) -> Result<()> {
     let lock = Lock::take()?;
     match Journal::load()?.filter(|journal| journal.started == started) {
@@ -195,7 +195,7 @@ impl Events {
         Ok(Self { signals, typed })
     }
 
-    /// Waits for one pulse at most.
+    /// Returns the next event, waiting for one pulse at most.
     fn next(&mut self) -> Option<Event> {
         let stdin = io::stdin();
         let sources = [

@@ -15,12 +15,14 @@ use tfad_api::client::{Client, Endpoints};
 use crate::error::{Error, Result};
 use crate::system::pam::{marks, syntax};
 
-/// Never pam_exec: it would run a program as root in the PAM environment, which Debian's sshd lets
-/// each user fill from `~/.pam_environment`.
+/// The rule that logs sessions during a trial. It must not use pam_exec, which would run a program
+/// as root in the PAM environment: Debian's sshd lets each user fill that from
+/// `~/.pam_environment`.
 const SESSION_RULE: &str = "-session [default=ignore] pam_tfa.so timeout=3";
 /// How long before a session its code may have been given.
 const CODE_TO_SESSION: SignedDuration = SignedDuration::from_secs(60);
-/// Short, since the trial must end on time even if the daemon hangs.
+/// How long to wait for the daemon. It is short, since the trial must end on time even if the
+/// daemon hangs.
 const TIMEOUT: Duration = Duration::from_secs(3);
 
 /// `text` with the rule that logs sessions. A file with no session rules stays as it is, since
@@ -42,13 +44,14 @@ pub fn with_session_rule(text: &[u8]) -> Vec<u8> {
 
 pub struct Witness {
     endpoints: Endpoints,
-    /// For the events that have not been seen yet.
+    /// The query for the events that have not been seen yet.
     query: Log,
     passes: Vec<Event>,
 }
 
 impl Witness {
-    /// It goes by the log's order, since a fleet's log does not go by this host's clock.
+    /// Makes a witness that follows the log by position and not by time, since a fleet's log does
+    /// not use this host's clock.
     pub fn new(endpoints: Endpoints) -> Self {
         let mut witness = Self {
             endpoints,
@@ -95,7 +98,7 @@ impl Witness {
     }
 }
 
-/// An exemption or an override does not.
+/// Whether `event` shows that a code was accepted. An exemption or an override does not.
 fn shows_that_codes_work(event: &Event) -> bool {
     event.kind == EventKind::Login
         && event.verdict == Some(Verdict::Pass)

@@ -8,7 +8,7 @@ use glob::{MatchOptions, Pattern};
 use crate::error::{Error, Kind, Result};
 use crate::system::pam::Place;
 
-/// sshd's own limit.
+/// How deeply includes may nest, as in sshd.
 const DEEPEST_INCLUDE: usize = 16;
 const AS_SSHD_GLOBS: MatchOptions = MatchOptions {
     case_sensitive: true,
@@ -124,7 +124,7 @@ pub fn with_dropin(config: &Path, dropin: &Path, stand_in: &Path) -> Result<Stri
     Ok(result)
 }
 
-/// The blocks that bear on how a user logs in.
+/// Returns the `Match` blocks that affect how a user logs in.
 pub fn match_blocks(config: &Path) -> Result<Vec<MatchBlock>> {
     let mut blocks = Vec::new();
     collect(config, None, 0, &mut blocks)?;
@@ -132,7 +132,8 @@ pub fn match_blocks(config: &Path) -> Result<Vec<MatchBlock>> {
     Ok(blocks)
 }
 
-/// A block ends with its file, and takes in the files that it includes.
+/// Collects the `Match` blocks of one file. A block ends with its file, and covers the files that
+/// it includes.
 fn collect(
     file: &Path,
     mut open: Option<usize>,

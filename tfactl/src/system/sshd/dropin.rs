@@ -6,7 +6,7 @@ use super::settings::{Settings, Way};
 use crate::error::{Error, Kind, Result};
 use crate::system::pam::edit::Options;
 
-/// For sshd the first value of a setting counts, so the name sorts first.
+/// The path of the drop-in. sshd uses the first value of a setting, so the name sorts first.
 pub const PATH: &str = "/etc/ssh/sshd_config.d/00-tfa.conf";
 
 const BEGIN: &str = "# tfactl protect: from here. `tfactl unprotect sshd` removes this part.\n";
@@ -24,7 +24,7 @@ fn methods(options: &Options) -> Vec<(&'static str, &'static str)> {
     settings
 }
 
-/// `file` with the settings at its top. `before` is what holds without them.
+/// Returns `file` with the settings at its top. `before` is what applies without them.
 pub fn with_settings(
     file: &[u8],
     options: &Options,
@@ -43,8 +43,9 @@ pub fn with_settings(
     [text.as_bytes(), END.as_bytes(), &without_settings(file)].concat()
 }
 
-/// The blocks that give the exempt groups the settings that they had. They come ahead of the
-/// admin's `blocks` and so outrank them: what those say has to be said here first.
+/// Returns the `Match` blocks that give the exempt groups the settings that they had. They come
+/// before the admin's `blocks` and so take priority, which is why they must repeat what those say
+/// first.
 fn exemption(options: &Options, before: &Settings, blocks: &[MatchBlock]) -> String {
     let mut changed = methods(options);
     changed.retain(|(keyword, value)| before.get(keyword) != *value);
@@ -74,7 +75,8 @@ fn exemption(options: &Options, before: &Settings, blocks: &[MatchBlock]) -> Str
     format!("{text}{header}\n{lines}Match all\n")
 }
 
-/// In a block, sshd 9.2 refuses `AuthenticationMethods any` if lists are set outside it.
+/// Returns a setting's value in a form that a `Match` block accepts. There, sshd 9.2 refuses
+/// `AuthenticationMethods any` if lists are set outside the block.
 fn for_match_block(settings: &Settings, keyword: &str) -> String {
     match settings.get(keyword) {
         "any" => settings

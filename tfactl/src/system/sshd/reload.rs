@@ -23,8 +23,8 @@ enum Running<'a> {
     Unit(&'static str),
 }
 
-/// Checks the configuration first, since sshd dies of a bad one. An sshd that is not found may
-/// well be stopped, so that is no error: ask [`is_out_of_reach`], and tell the admin.
+/// Reloads sshd, after validating the configuration, since a bad one makes sshd exit. An sshd that
+/// is not found may be stopped, so that is no error: ask [`is_out_of_reach`], and tell the admin.
 pub fn reload() -> Result<()> {
     let sshd = match Sshd::current() {
         Err(error) if error.kind == Kind::NotFound => return Ok(()),
@@ -50,7 +50,8 @@ fn find(sshd: &Sshd) -> Option<Running<'_>> {
         .or_else(|| unit().map(Running::Unit))
 }
 
-/// A stale file may name any process, even one of sshd's sessions.
+/// Returns the listening sshd that `pid_file` names. A stale file may name any process, even one of
+/// sshd's sessions.
 fn listener(pid_file: &Path) -> Option<Pid> {
     let pid: i32 = fs::read_to_string(pid_file).ok()?.trim().parse().ok()?;
     let name = fs::read_to_string(format!("/proc/{pid}/comm")).ok()?;
@@ -58,7 +59,8 @@ fn listener(pid_file: &Path) -> Option<Pid> {
     (name == "sshd\n" && title.contains("[listener]")).then(|| Pid::from_raw(pid))
 }
 
-/// sshd starts anew on SIGHUP, and writes its pid file once it listens again.
+/// Sends SIGHUP and waits. sshd restarts on that signal, and writes its pid file once it listens
+/// again.
 fn hang_up(pid: Pid, pid_file: &Path) -> Result<()> {
     let written = || fs::metadata(pid_file).and_then(|file| file.modified()).ok();
     let (before, deadline) = (written(), Instant::now() + LONGEST_RESTART);

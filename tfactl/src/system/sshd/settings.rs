@@ -1,4 +1,4 @@
-//! sshd's effective settings, and the ways in that they leave.
+//! sshd's effective settings, and the ways of logging in that they allow.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -21,12 +21,12 @@ impl Way {
         self.has("publickey")
     }
 
-    /// PAM runs, and can ask what it likes.
+    /// Whether PAM runs and can show any prompt.
     pub fn has_prompts(&self) -> bool {
         self.has("keyboard-interactive")
     }
 
-    /// PAM runs, and each of its questions is answered with the password.
+    /// Whether PAM runs, with each of its prompts answered by the password.
     pub fn has_password(&self) -> bool {
         self.has("password")
     }
@@ -77,7 +77,7 @@ impl Settings {
         (!name.is_empty() && !name.eq_ignore_ascii_case(super::SERVICE)).then_some(name)
     }
 
-    /// What holds for a connection that `block`, and no other block, matches.
+    /// Returns the settings for a connection that `block`, and no other block, matches.
     #[must_use]
     pub fn within(&self, block: &MatchBlock) -> Self {
         let mut settings = self.clone();

@@ -13,7 +13,7 @@ use crate::formats::text::read_up_to;
 use crate::system::rights::with_rights_of;
 use crate::ui::output::shell_word;
 
-/// Ends a loop of links.
+/// The most links that are followed, so that a loop of links ends.
 const MOST_LINKS: usize = 8;
 
 /// The first owner along `path` who is neither root nor the caller. They decide what it leads to.

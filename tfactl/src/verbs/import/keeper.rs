@@ -10,7 +10,8 @@ use crate::formats::Format;
 use crate::ui::output::shell_word;
 
 pub struct Keeper {
-    /// Absent in an import of virtual accounts, none of which is the keeper's.
+    /// The only account that the file counts for. `None` in an import of virtual accounts, none of
+    /// which is the keeper's.
     account: Option<Uid>,
     refusal: String,
 }

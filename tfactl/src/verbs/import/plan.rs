@@ -16,13 +16,13 @@ use crate::error::{Error, Kind, Result};
 use crate::formats::{Entry, Format};
 
 pub struct Plan {
-    /// In the order of the files.
+    /// The items, in the order of the files.
     pub items: Vec<Item>,
 }
 
 pub struct Item {
     pub file: Rc<Path>,
-    /// Absent: the whole file failed.
+    /// The entry's line. `None` if the whole file failed.
     pub line: Option<usize>,
     pub user: Option<String>,
     pub serial: Option<String>,
@@ -195,8 +195,8 @@ impl Item {
     }
 }
 
-/// Two entries for one device become the first, with the higher counter. If they disagree
-/// otherwise, the second fails.
+/// Merges two entries for one device into the first, with the higher counter. If they differ in
+/// anything else, the second fails.
 fn settle_repeats(items: &mut [Item]) {
     let mut seen: HashMap<[u8; 32], usize> = HashMap::with_capacity(items.len());
     for at in 0..items.len() {
@@ -223,8 +223,8 @@ fn settle_repeats(items: &mut [Item]) {
     }
 }
 
-/// RFC 6238 asks for a secret of its own for each device. A shared one may be meant, as for an
-/// admin's two accounts, so it does not fail.
+/// Adds a note to entries that share a secret. RFC 6238 asks for one secret for each device, but
+/// sharing may be intended, as for an admin's two accounts, so it is not an error.
 fn note_shared_secrets(items: &mut [Item]) {
     let mut owners: HashMap<[u8; 32], String> = HashMap::with_capacity(items.len());
     for item in items {
@@ -243,7 +243,8 @@ fn note_shared_secrets(items: &mut [Item]) {
     }
 }
 
-/// Hashes, so that the table of them holds no secret.
+/// Returns the values that identify an entry. They are hashes, so that a table of them holds no
+/// secret.
 fn identities(entry: &ImportEntry) -> [Option<[u8; 32]>; 2] {
     let hash = |secret: &str, name: &str| {
         let hash = Sha256::new_with_prefix(secret).chain_update(":");

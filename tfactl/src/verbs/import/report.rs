@@ -42,7 +42,7 @@ struct Line<'a> {
     notes: &'a [String],
 }
 
-/// `error` is what stopped the import halfway.
+/// Prints the report. `error` is what stopped the import halfway.
 pub fn print(args: &Args, items: &[Item], error: Option<&Error>, out: Output) -> Result<Answer> {
     let mut report = Report {
         dry_run: args.dry_run,
@@ -126,7 +126,7 @@ impl<'a> Report<'a> {
 }
 
 impl Line<'_> {
-    /// `users.oath:3: added alice, device "oath": TOTP, 6 digits`
+    /// Formats the entry's line, as in `users.oath:3: added alice, device "oath": TOTP, 6 digits`.
     fn text(&self) -> String {
         let outcome = format!("{:?}", self.outcome).to_lowercase();
         let line = self.line.map(|line| format!(":{line}")).unwrap_or_default();

@@ -17,7 +17,7 @@ use crate::formats::{self, Entry, Format, Options};
 use crate::system::doctor::accounts;
 
 const LARGEST_FILE: u64 = 256 << 20;
-/// As in pam_google_authenticator.
+/// The size limit of one user's file, as in pam_google_authenticator.
 const LARGEST_USERS_FILE: u64 = 64 << 10;
 const LARGEST_KEY_FILE: u64 = 64 << 10;
 const GOOGLE_FILE: &str = ".google_authenticator";
@@ -28,7 +28,7 @@ pub struct Source {
     pub path: PathBuf,
     /// The account that the whole file is about.
     pub owner: Option<String>,
-    /// Of a file that was named: the user who may have written it.
+    /// For a file named on the command line, the user who may have written it.
     pub keeper: Option<Keeper>,
     pub entries: Result<Vec<Entry>, String>,
 }
@@ -120,11 +120,11 @@ fn resident(path: &Path, args: &Args) -> Result<String> {
     find().ok_or_else(|| unknown().hint("Name the account with --user."))
 }
 
-/// A path that stands for one file an account.
+/// A path with a placeholder, which stands for one file for each account.
 struct Pattern(String);
 
 impl Pattern {
-    /// Takes the peers' spellings too.
+    /// Parses a path with placeholders. The spellings of the other PAM modules are accepted too.
     fn of(text: &str) -> Option<Self> {
         let text = text.replace("${USER}", USER).replace("${HOME}", HOME);
         let text = match text.strip_prefix("~/") {
@@ -182,7 +182,7 @@ impl Pattern {
         Ok(names.iter().filter_map(user).collect())
     }
 
-    /// None if the account has no such file.
+    /// Reads the file of one account. Returns `None` if the account has no such file.
     fn source(&self, name: String, args: &Args, options: &Options) -> Option<Source> {
         let account = if args.is_virtual {
             Ok(None)
@@ -231,7 +231,8 @@ impl Pattern {
         guarded::read_unshared(path, keeper, LARGEST_USERS_FILE)
     }
 
-    /// Outside the homes a file may also be root's, or belong to the service that has them all.
+    /// Decides with whose rights the file is read. Outside the home directories a file may also be
+    /// root's, or belong to a service that owns all such files.
     fn keeper(&self, path: &Path, account: Option<&User>) -> io::Result<Option<Uid>> {
         let (directory, _) = self.split();
         match guarded::keeper(path) {
@@ -251,7 +252,7 @@ fn is_absent(cause: &io::Error) -> bool {
     matches!(cause.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory)
 }
 
-/// As `operator` shares root's on some systems.
+/// Whether `other` has the same home as `account`, as `operator` has root's on some systems.
 fn shares_home(account: &User, other: Uid) -> bool {
     other != account.uid && matches!(User::from_uid(other), Ok(Some(it)) if it.dir == account.dir)
 }
