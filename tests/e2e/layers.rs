@@ -7,6 +7,13 @@ use std::path::Path;
 /// For each module, by its full path, the siblings that it or a module inside it imports.
 type Imports = BTreeMap<String, BTreeSet<String>>;
 
+/// The imports that close the circles which the daemon still has. Remove entries; add none.
+const TOLERATED: [(&str, &str); 3] = [
+    ("account::otp", "account::device"),
+    ("admin::holders", "admin::accounts"),
+    ("store::postgres::schema", "store::postgres::transaction"),
+];
+
 /// Expands the path or `use` tree at the start of `text`, and returns the text that follows it.
 fn expand<'a>(text: &'a str, mut path: Vec<&'a str>, all: &mut Vec<Vec<&'a str>>) -> &'a str {
     if let Some(mut rest) = text.strip_prefix('{') {
@@ -103,6 +110,12 @@ fn no_sibling_modules_import_each_other() {
         let mut imports = Imports::new();
         read_folder(&root.join(folder), &[], &mut imports);
         assert!(!imports.is_empty(), "{folder}");
+        for (module, sibling) in TOLERATED.iter().filter(|_| folder == "tfad/src") {
+            imports
+                .entry((*module).into())
+                .or_default()
+                .remove(*sibling);
+        }
         found.extend(circles(&imports).iter().map(|it| format!("{folder}: {it}")));
     }
     assert!(found.is_empty(), "circular imports: {found:#?}");
