@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use serde::Serialize;
 use tfad_api::admin::shell;
 
-use crate::error::{Error, Kind, Result};
+use crate::error::{Answer, Error, Kind, Result};
 
 #[derive(Clone, Copy)]
 pub struct Output {
@@ -39,6 +39,11 @@ impl Output {
         } else {
             self.say(text)
         }
+    }
+
+    /// Prints the result of a verb that has succeeded, and returns the answer for that.
+    pub fn done(self, value: &impl Serialize, text: impl Display) -> Result<Answer> {
+        self.result(value, text).map(|()| Answer::Yes)
     }
 
     /// Prints lines for people. With `--json` they go to standard error.

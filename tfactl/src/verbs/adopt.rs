@@ -30,7 +30,6 @@ impl Args {
             }
             None => format!("{user} has no devices, codes or attributes to adopt."),
         };
-        context.out.result(&account, text)?;
-        Ok(Answer::Yes)
+        context.out.done(&account, text)
     }
 }

@@ -33,7 +33,6 @@ impl Args {
             text +=
                 &format!("\n{user} has no recovery codes. Make a set: tfactl recovery {account}");
         }
-        context.out.result(&done, text)?;
-        Ok(Answer::Yes)
+        context.out.done(&done, text)
     }
 }

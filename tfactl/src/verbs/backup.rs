@@ -88,8 +88,7 @@ impl Args {
             );
         }
         text += &format!(" to {}.", escape(&self.file.display().to_string()));
-        context.out.result(&made, text)?;
-        Ok(Answer::Yes)
+        context.out.done(&made, text)
     }
 }
 

@@ -78,7 +78,7 @@ impl Args {
         for warning in &warnings {
             text += &format!("\n\nWarning: {}", escape_lines(warning));
         }
-        out.result(
+        out.done(
             &Report {
                 file,
                 valid: true,
@@ -86,8 +86,7 @@ impl Args {
                 ..Report::default()
             },
             text,
-        )?;
-        Ok(Answer::Yes)
+        )
     }
 }
 

@@ -38,8 +38,7 @@ impl Args {
             escape(&deleted.who.user),
             contents(&deleted)
         );
-        out.result(&deleted, text)?;
-        Ok(Answer::Yes)
+        out.done(&deleted, text)
     }
 
     fn confirm(&self, context: &mut Context) -> Result<bool> {

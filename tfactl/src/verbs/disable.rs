@@ -28,7 +28,6 @@ impl Args {
             let codes = count(account.recovery_codes_left, "recovery code");
             text += &format!("\n{user} has no enabled device now, and {codes}.");
         }
-        context.out.result(&account, text)?;
-        Ok(Answer::Yes)
+        context.out.done(&account, text)
     }
 }

@@ -23,7 +23,6 @@ impl Args {
         let (user, device) = (escape(&account.who.user), escape(&self.target.device));
         context
             .out
-            .result(&account, format!("Enabled \"{device}\" of {user}."))?;
-        Ok(Answer::Yes)
+            .done(&account, format!("Enabled \"{device}\" of {user}."))
     }
 }

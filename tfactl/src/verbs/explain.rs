@@ -58,8 +58,7 @@ impl Args {
         let explanation = context.call(&login)?;
         context
             .out
-            .result(&explanation, describe(&login, &explanation))?;
-        Ok(Answer::Yes)
+            .done(&explanation, describe(&login, &explanation))
     }
 }
 

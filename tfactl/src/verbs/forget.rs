@@ -21,7 +21,6 @@ impl Args {
             "No login of {} is remembered now.",
             escape(&account.who.user)
         );
-        context.out.result(&account, text)?;
-        Ok(Answer::Yes)
+        context.out.done(&account, text)
     }
 }

@@ -15,7 +15,6 @@ impl Args {
     pub fn run(self, context: &mut Context) -> Result<Answer> {
         context.call(&Init {})?;
         let text = "Started an empty registry. Everyone must enroll again: tfactl enroll USER";
-        context.out.result(&json!({ "initialized": true }), text)?;
-        Ok(Answer::Yes)
+        context.out.done(&json!({ "initialized": true }), text)
     }
 }

@@ -36,7 +36,6 @@ impl Args {
             expires = time::local(invitation.expires),
             code = invitation.code.expose(),
         );
-        context.out.result(&invitation, text)?;
-        Ok(Answer::Yes)
+        context.out.done(&invitation, text)
     }
 }

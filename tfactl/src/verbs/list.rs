@@ -27,8 +27,7 @@ impl Args {
             let who = self.account.who(out)?;
             let account = context.call(&Show { who })?;
             out.relay(account.warning.as_deref());
-            out.result(&account, describe(&account))?;
-            return Ok(Answer::Yes);
+            return out.done(&account, describe(&account));
         }
         if out.is_json() {
             let mut list = JsonList::new("accounts");
@@ -44,20 +43,6 @@ impl Args {
         }
         Ok(Answer::Yes)
     }
-}
-
-/// Collects every page of a listing. `page` takes the `next` of the page before, and returns its
-/// entries and its own `next`.
-pub fn all_pages<T>(
-    mut page: impl FnMut(Option<String>) -> Result<(Vec<T>, Option<String>)>,
-) -> Result<Vec<T>> {
-    let (mut all, mut after) = page(None)?;
-    while after.is_some() {
-        let (more, next) = page(after)?;
-        all.extend(more);
-        after = next;
-    }
-    Ok(all)
 }
 
 fn describe(account: &AccountInfo) -> String {

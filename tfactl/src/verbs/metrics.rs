@@ -44,8 +44,7 @@ impl Args {
             Err(_) => {}
         }
         status?;
-        out.result(&json!({ "metrics": metrics }), exposition(&metrics))?;
-        Ok(Answer::Yes)
+        out.done(&json!({ "metrics": metrics }), exposition(&metrics))
     }
 }
 

@@ -51,13 +51,12 @@ pub struct Args {
 impl Args {
     pub fn run(self, context: &mut Context) -> Result<Answer> {
         rollout::require_root()?;
-        match self.revoke {
+        if self.revoke {
             // The account may be gone, and its file still there.
-            true => self.revoke(
-                &look_up(&self.user).map_or(self.user.clone(), |user| user.name),
-                context.out,
-            )?,
-            false => self.place(&look_up(&self.user)?, context.out)?,
+            let name = look_up(&self.user).map_or(self.user.clone(), |user| user.name);
+            self.revoke(&name, context.out)?;
+        } else {
+            self.place(&look_up(&self.user)?, context.out)?;
         }
         Ok(Answer::Yes)
     }

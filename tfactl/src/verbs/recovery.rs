@@ -22,10 +22,9 @@ impl Args {
         let new = context.call(&ReplaceRecoveryCodes { who })?;
         let (user, sheet) = (escape(&new.who.user), sheet(&new.recovery_codes));
         let text = format!("Any earlier recovery codes of {user} no longer work.\n\n{sheet}");
-        context.out.result(&new, text).map_err(|error| {
+        context.out.done(&new, text).map_err(|error| {
             Error::failure(error).hint("The old codes no longer work. Run this again for new ones.")
-        })?;
-        Ok(Answer::Yes)
+        })
     }
 }
 

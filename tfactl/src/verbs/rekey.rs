@@ -30,7 +30,6 @@ impl Args {
                  Then run here: tfactl rekey"
             )
         };
-        context.out.result(&rekeyed, text)?;
-        Ok(Answer::Yes)
+        context.out.done(&rekeyed, text)
     }
 }

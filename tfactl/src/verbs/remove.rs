@@ -47,7 +47,6 @@ impl Args {
             let account = as_arguments(&reply.who.user, reply.who.is_virtual);
             text += &format!("\nTo register a new one: tfactl enroll {account}");
         }
-        context.out.result(&reply, text)?;
-        Ok(Answer::Yes)
+        context.out.done(&reply, text)
     }
 }

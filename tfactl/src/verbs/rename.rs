@@ -45,7 +45,6 @@ impl Args {
         }
         context
             .out
-            .result(&account, format!("Renamed {old} to {new}, with {devices}."))?;
-        Ok(Answer::Yes)
+            .done(&account, format!("Renamed {old} to {new}, with {devices}."))
     }
 }

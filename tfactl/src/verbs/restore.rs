@@ -82,8 +82,7 @@ impl Args {
             key_lost,
             dry_run,
         })?;
-        context.out.result(&restored, report(&restored))?;
-        Ok(Answer::Yes)
+        context.out.done(&restored, report(&restored))
     }
 }
 

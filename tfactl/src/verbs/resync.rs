@@ -65,7 +65,6 @@ impl Args {
         let (user, device) = (escape(&reply.who.user), escape(&reply.device));
         context
             .out
-            .result(&reply, format!("Resynced \"{device}\" of {user}: {found}."))?;
-        Ok(Answer::Yes)
+            .done(&reply, format!("Resynced \"{device}\" of {user}: {found}."))
     }
 }

@@ -44,7 +44,6 @@ impl Args {
         } else {
             format!("Attributes of {user}:{lines}")
         };
-        context.out.result(&account, text)?;
-        Ok(Answer::Yes)
+        context.out.done(&account, text)
     }
 }

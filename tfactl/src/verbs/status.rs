@@ -1,4 +1,3 @@
-use serde::Serialize;
 use serde_json::json;
 use tfad_api::admin::{DaemonStatus, Status, StoreStatus};
 use tfad_api::audit::Verdict;
@@ -20,44 +19,28 @@ pub struct Args {}
 impl Args {
     pub fn run(self, context: &mut Context) -> Result<Answer> {
         let services = Services::of(&Tree::system());
-        let mut value = json!(services);
-        let (text, ready) = match context.call(&Status {}) {
-            Ok(status) => {
-                value = json!(Report {
-                    status: &status,
-                    services: &services
-                });
-                (describe(&status, &services), status.ready)
-            }
+        let (mut value, text, ready) = match context.call(&Status {}) {
+            Ok(status) => (json!(status), describe(&status, &services), status.ready),
             Err(error) => {
                 Output::new(false).report(&error);
-                value["error"] = json!(error);
-                (
-                    format!("Protected services: {}", escape(&services.text())),
-                    false,
-                )
+                let text = format!("Protected services: {}", escape(&services.text()));
+                (json!({ "error": error }), text, false)
             }
         };
+        value["protected_services"] = json!(services.protected);
+        value["unreadable_services"] = json!(services.unreadable);
         context.out.result(&value, text)?;
         Ok(if ready { Answer::Yes } else { Answer::Failed })
     }
 }
 
-#[derive(Serialize)]
-struct Report<'a> {
-    #[serde(flatten)]
-    status: &'a DaemonStatus,
-    #[serde(flatten)]
-    services: &'a Services,
-}
-
 /// What the PAM files say about this host's services. Reading them needs neither tfad nor root.
-#[derive(Default, Serialize)]
+#[derive(Default)]
 struct Services {
     /// The services whose auth stacks have the module. `None` if PAM's files cannot be listed.
-    protected_services: Option<Vec<String>>,
+    protected: Option<Vec<String>>,
     /// The services whose stacks the caller cannot read, and which may or may not be protected.
-    unreadable_services: Vec<String>,
+    unreadable: Vec<String>,
 }
 
 impl Services {
@@ -69,21 +52,21 @@ impl Services {
         for name in names {
             match tree.stack(&name) {
                 Ok(stack) => readable.push((name, stack)),
-                Err(_) => services.unreadable_services.push(name),
+                Err(_) => services.unreadable.push(name),
             }
         }
         stacks::keep_protected(tree, &mut readable);
-        services.protected_services = Some(readable.into_iter().map(|(name, _)| name).collect());
+        services.protected = Some(readable.into_iter().map(|(name, _)| name).collect());
         services
     }
 
     fn text(&self) -> String {
-        let known = match self.protected_services.as_deref() {
+        let known = match self.protected.as_deref() {
             None => "unknown, since PAM's files cannot be listed".into(),
             Some([]) => "none".into(),
             Some(names) => names.join(", "),
         };
-        match self.unreadable_services.as_slice() {
+        match self.unreadable.as_slice() {
             [] => known,
             names => format!("{known} (cannot read the rules of {})", names.join(", ")),
         }
@@ -108,38 +91,23 @@ fn describe(status: &DaemonStatus, services: &Services) -> String {
         row("Handlers", status.handlers.join(", "));
     }
     if let Some(store) = &status.store {
-        row(
-            "Registry",
-            format!(
-                "{} ({}, format {})",
-                store.location, store.kind, store.format
-            ),
-        );
+        let (location, kind, format) = (&store.location, &store.kind, store.format);
+        row("Registry", format!("{location} ({kind}, format {format})"));
         if let Some(step) = next_step(store) {
             row("Next step", step);
         }
-        row(
-            "Enrolled",
-            format!(
-                "{} with {}",
-                count(store.account_count, "account"),
-                count(store.device_count, "device")
-            ),
-        );
-        if store.unassigned_token_count > 0 {
-            row(
-                "Unassigned tokens",
-                store.unassigned_token_count.to_string(),
-            );
+        let accounts = count(store.account_count, "account");
+        let devices = count(store.device_count, "device");
+        row("Enrolled", format!("{accounts} with {devices}"));
+        if let tokens @ 1.. = store.unassigned_token_count {
+            row("Unassigned tokens", tokens.to_string());
         }
         if let Some(offset) = store.clock_offset_seconds {
             row("Clock", format!("{offset:+}s against the database's"));
         }
     }
-    row(
-        "Socket",
-        status.socket.clone().unwrap_or("not served".into()),
-    );
+    let socket = status.socket.as_deref();
+    row("Socket", socket.unwrap_or("not served").into());
     let not = if status.on_bus { "" } else { "not " };
     row("Bus", format!("{not}connected"));
     let total = |verdict: Verdict| -> u64 {
@@ -149,24 +117,14 @@ fn describe(status: &DaemonStatus, services: &Services) -> String {
             .filter(|logins| logins.verdict == verdict);
         logins.map(|logins| logins.count).sum()
     };
-    let [passed, exempt, refused, undecided] = [
-        Verdict::Pass,
-        Verdict::Exempt,
-        Verdict::Refuse,
-        Verdict::Unavailable,
-    ]
-    .map(total);
-    row(
-        "Logins since start",
-        format!("{passed} passed, {exempt} exempt, {refused} refused, {undecided} unavailable"),
-    );
+    let (passed, exempt) = (total(Verdict::Pass), total(Verdict::Exempt));
+    let (refused, undecided) = (total(Verdict::Refuse), total(Verdict::Unavailable));
+    let logins =
+        format!("{passed} passed, {exempt} exempt, {refused} refused, {undecided} unavailable");
+    row("Logins since start", logins);
 
-    let rows = table(rows);
-    format!(
-        "tfad {} {state}\n{rows}{}",
-        status.version,
-        problems(status)
-    )
+    let (rows, problems) = (table(rows), problems(status));
+    format!("tfad {} {state}\n{rows}{problems}", status.version)
 }
 
 /// How a registry of an older format gets to the newest.

@@ -2,7 +2,6 @@ use jiff::Timestamp;
 use serde_json::json;
 use tfad_api::admin::{ListTokens, RemoveToken, TokenInfo};
 
-use super::list::all_pages;
 use crate::context::Context;
 use crate::error::{Answer, Result};
 use crate::ui::output::{escape, table};
@@ -22,15 +21,19 @@ impl Args {
         if let Some(serial) = self.remove {
             let (value, text) = (json!({ "serial": serial }), escape(&serial));
             context.call(&RemoveToken { serial })?;
-            context
+            return context
                 .out
-                .result(&value, format!("Token {text} is removed."))?;
-            return Ok(Answer::Yes);
+                .done(&value, format!("Token {text} is removed."));
         }
-        let mut tokens = all_pages(|after| {
+        let (mut tokens, mut after) = (Vec::new(), None);
+        loop {
             let page = context.call(&ListTokens { after })?;
-            Ok((page.tokens, page.next))
-        })?;
+            tokens.extend(page.tokens);
+            after = page.next;
+            if after.is_none() {
+                break;
+            }
+        }
         tokens.sort_by(|a, b| a.serial.cmp(&b.serial));
         let heading = ["SERIAL", "TYPE", "HASH", "DIGITS", "PIN", "EXPIRES"].map(String::from);
         let text = if tokens.is_empty() {
@@ -38,8 +41,7 @@ impl Args {
         } else {
             table([heading].into_iter().chain(tokens.iter().map(row)))
         };
-        context.out.result(&json!({ "tokens": tokens }), text)?;
-        Ok(Answer::Yes)
+        context.out.done(&json!({ "tokens": tokens }), text)
     }
 }
 

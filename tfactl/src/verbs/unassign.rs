@@ -24,7 +24,6 @@ impl Args {
         let (user, serial) = (escape(&done.who.user), escape(&done.serial));
         let left = count(done.device_count, "device");
         let text = format!("Token {serial} is unassigned. {user} has {left} left.");
-        context.out.result(&done, text)?;
-        Ok(Answer::Yes)
+        context.out.done(&done, text)
     }
 }

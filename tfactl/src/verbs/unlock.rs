@@ -18,7 +18,6 @@ impl Args {
         let who = self.account.who();
         let account = context.call(&Unlock { who })?;
         let text = format!("Unlocked {}.", escape(&account.who.user));
-        context.out.result(&account, text)?;
-        Ok(Answer::Yes)
+        context.out.done(&account, text)
     }
 }

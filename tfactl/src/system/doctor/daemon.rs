@@ -32,11 +32,9 @@ pub fn examine(status: &DaemonStatus) -> Vec<Finding> {
         })
         .collect();
     if !status.ready && findings.is_empty() {
-        findings.push(Finding::problem(
-            "daemon",
-            "tfad cannot decide logins",
-            "See tfactl status.",
-        ));
+        let message = "tfad cannot decide logins";
+        let fix = "See tfactl status.";
+        findings.push(Finding::problem("daemon", message, fix));
     }
     let offset = status
         .store
@@ -53,11 +51,8 @@ pub fn examine(status: &DaemonStatus) -> Vec<Finding> {
             Finding::warning
         };
         let message = format!("{ABOUT_THE_CLOCK} {span} {side} the database's");
-        findings.push(finding(
-            "clock",
-            message,
-            "Have both set their clocks by NTP.",
-        ));
+        let fix = "Have both set their clocks by NTP.";
+        findings.push(finding("clock", message, fix));
     }
     findings
 }

@@ -13,11 +13,10 @@ pub fn examine(tree: &Tree) -> Option<Finding> {
         .as_flattened()
         .iter()
         .any(|it| has_module(it) == Some(true));
-    let finding = Finding::warning(
-        "polkit",
-        "an administrator can become root with the password alone, as by pkexec or systemd-run",
-        format!("Run: tfactl protect {SERVICE}"),
-    );
+    let message =
+        "an administrator can become root with the password alone, as by pkexec or systemd-run";
+    let fix = format!("Run: tfactl protect {SERVICE}");
+    let finding = Finding::warning("polkit", message, fix);
     let services = vec![SERVICE.into()];
     (guarded && !has_module(SERVICE)?).then_some(Finding {
         services,

@@ -40,19 +40,13 @@ pub fn key_comes_first(sshd: &Sshd) -> bool {
 pub fn examine(sshd: &Sshd, stack: &Stack) -> Vec<Finding> {
     if !sshd.settings.is_on("UsePAM") {
         let message = "UsePAM is off, so no login is asked for a code";
-        return vec![Finding::problem(
-            "sshd-settings",
-            message,
-            "Run: tfactl protect sshd",
-        )];
+        let fix = "Run: tfactl protect sshd";
+        return vec![Finding::problem("sshd-settings", message, fix)];
     }
     if let Some(other) = sshd.settings.other_service() {
         let message = format!("sshd has `PAMServiceName {other}`, and so does not run this stack");
-        return vec![Finding::problem(
-            "sshd-settings",
-            message,
-            "Remove that setting.",
-        )];
+        let fix = "Remove that setting.";
+        return vec![Finding::problem("sshd-settings", message, fix)];
     }
     let mut findings = Vec::new();
     let everywhere = examine_ways(&sshd.settings.ways(), stack, "");
@@ -165,10 +159,9 @@ pub fn examine_unlocked(before: &Sshd, accounts: &[ShellUser]) -> Option<Finding
     let locked = accounts
         .iter()
         .filter(|it| it.is_locked && before.settings.has_key_file(&it.user));
-    let finding = Finding::warning(
-        "sshd-unlocked",
-        "with UsePAM on, sshd will take the keys of accounts that are locked with passwd -l",
-        "To keep an account shut: usermod --expiredate 1 USER",
-    );
+    let message =
+        "with UsePAM on, sshd will take the keys of accounts that are locked with passwd -l";
+    let fix = "To keep an account shut: usermod --expiredate 1 USER";
+    let finding = Finding::warning("sshd-unlocked", message, fix);
     Some(finding.about(locked.map(|it| it.user.name.clone()).collect()))
 }

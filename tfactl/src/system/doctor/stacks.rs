@@ -76,11 +76,8 @@ pub fn protected(tree: &Tree, findings: &mut Findings) -> Result<Vec<(String, St
         if let Some(kind @ ("account" | "password")) = kind.as_deref() {
             let message =
                 format!("{place} loads the module for `{kind}`, where it asks for no code");
-            findings.add(Finding::problem(
-                "wrong-type",
-                message,
-                "Put it in an `auth` rule.",
-            ));
+            let fix = "Put it in an `auth` rule.";
+            findings.add(Finding::problem("wrong-type", message, fix));
         }
     }
 
@@ -124,11 +121,10 @@ pub fn examine_twins(tree: &Tree, pair: [&str; 2]) -> Option<Finding> {
         (false, true) => (twin, usual),
         _ => return None,
     };
-    let finding = Finding::problem(
-        "without-factor",
-        format!("a login can pass without the second factor, which only {with} asks for"),
-        format!("Whoever runs {usual} chooses between the two. Run: tfactl protect {without}"),
-    );
+    let message = format!("a login can pass without the second factor, which only {with} asks for");
+    let fix =
+        format!("Whoever runs {usual} chooses between the two. Run: tfactl protect {without}");
+    let finding = Finding::problem("without-factor", message, fix);
     let services = vec![without.into()];
     Some(Finding {
         services,
@@ -156,11 +152,8 @@ pub fn examine_installed(stack: &Stack) -> Option<Finding> {
         .calls(Role::Factor)
         .find(|(_, call)| module_file(call).is_none())?;
     let message = format!("{} is not installed, so every login fails", call.path);
-    Some(Finding::problem(
-        "module-missing",
-        message,
-        "Install tfa's package, or run make install.",
-    ))
+    let fix = "Install tfa's package, or run make install.";
+    Some(Finding::problem("module-missing", message, fix))
 }
 
 /// Examines the rules of one stack. With `key_first`, sshd has accepted a key before the stack
@@ -177,11 +170,8 @@ pub fn examine(service: &str, stack: &Stack, key_first: bool) -> Vec<Finding> {
         }
         if call.has(REQUIRE_SSH_KEY) && service != sshd::SERVICE {
             let message = format!("{place}: {REQUIRE_SSH_KEY} makes every login fail");
-            findings.push(Finding::problem(
-                "bad-argument",
-                message,
-                "Use it for sshd only.",
-            ));
+            let fix = "Use it for sshd only.";
+            findings.push(Finding::problem("bad-argument", message, fix));
         }
     }
     for (place, call) in stack.calls(Role::Peer) {
@@ -253,18 +243,12 @@ fn examine_paths(stack: &Stack, key_first: bool) -> Vec<Finding> {
     }
     if analysis.find(|facts| facts.proven).is_none() {
         let fix = "Check the controls and the jump counts around the module.";
-        findings.push(Finding::problem(
-            "cannot-pass",
-            "no login can pass with a code",
-            fix,
-        ));
+        let message = "no login can pass with a code";
+        findings.push(Finding::problem("cannot-pass", message, fix));
     } else if analysis.find(|facts| facts.exempt).is_none() {
         let fix = "Give the module the control `required`, and let another rule succeed too.";
-        findings.push(Finding::warning(
-            "exempt-fails",
-            "a login that a handler exempts fails",
-            fix,
-        ));
+        let message = "a login that a handler exempts fails";
+        findings.push(Finding::warning("exempt-fails", message, fix));
     }
     if analysis.asking_twice().is_some() {
         let places: Vec<_> = stack
@@ -289,11 +273,10 @@ fn examine_paths(stack: &Stack, key_first: bool) -> Vec<Finding> {
         .calls(Role::Factor)
         .all(|(_, call)| takes_one_prompt(call));
     if analysis.asks_strangers && !one_prompt && !key_first {
-        findings.push(Finding::warning(
-            "asks-strangers",
-            "a wrong password also reaches the module, so a stranger can make a user wait",
-            "Where the stack allows it, make the password `requisite`. Recovery codes pass during a wait.",
-        ));
+        let message =
+            "a wrong password also reaches the module, so a stranger can make a user wait";
+        let fix = "Where the stack allows it, make the password `requisite`. Recovery codes pass during a wait.";
+        findings.push(Finding::warning("asks-strangers", message, fix));
     }
     findings
 }

@@ -24,13 +24,14 @@ pub struct Options {
 impl Options {
     /// The rules that bring the module in.
     pub fn rules(&self) -> Vec<String> {
-        let mut rules = match self.with_key {
+        let mut rules = if self.with_key {
             // Without pam_permit an exempt login would fail, since no rule would have succeeded.
-            true => vec![
+            vec![
                 format!("auth requisite {MODULE} {REQUIRE_SSH_KEY}"),
                 "auth sufficient pam_permit.so".into(),
-            ],
-            false => vec![format!("auth required {MODULE}")],
+            ]
+        } else {
+            vec![format!("auth required {MODULE}")]
         };
         for group in self.except_groups.iter().rev() {
             let group = if group.contains(' ') {
