@@ -105,23 +105,15 @@ impl<'a> Handle<'a> {
     }
 
     pub fn ask(&self, prompt: &str, echo: bool) -> PamResult<SecretBytes> {
-        let style = if echo {
-            PAM_PROMPT_ECHO_ON
-        } else {
-            PAM_PROMPT_ECHO_OFF
-        };
+        let style = if echo { PAM_PROMPT_ECHO_ON } else { PAM_PROMPT_ECHO_OFF };
         // An application's conversation function chooses its own status, and may choose badly.
-        (self.converse(style, prompt).ok().flatten()).ok_or(PamResultCode::PAM_CONV_ERR)
+        self.converse(style, prompt).ok().flatten().ok_or(PamResultCode::PAM_CONV_ERR)
     }
 
     /// Shows a message. A program that cannot show one still gets its verdict.
     pub fn tell(&self, message: &str, is_error: bool) {
         if !self.is_silent() {
-            let style = if is_error {
-                PAM_ERROR_MSG
-            } else {
-                PAM_TEXT_INFO
-            };
+            let style = if is_error { PAM_ERROR_MSG } else { PAM_TEXT_INFO };
             let _ = self.converse(style, message);
         }
     }

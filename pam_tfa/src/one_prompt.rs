@@ -20,7 +20,9 @@ pub fn without_tail(text: &[u8], digits: usize) -> &[u8] {
 
 /// The positions of the digits at the end of `text`, last first, across spaces and hyphens.
 fn trailing_digits(text: &[u8]) -> impl Iterator<Item = usize> {
-    (text.iter().enumerate().rev())
+    text.iter()
+        .enumerate()
+        .rev()
         .filter(|(_, byte)| !b" -".contains(byte))
         .take_while(|(_, byte)| byte.is_ascii_digit())
         .map(|(at, _)| at)

@@ -153,7 +153,5 @@ fn set_delay_function(pamh: &mut PamHandle, function: Option<DelayFunction>) -> 
 }
 
 fn succeeded(status: c_int) -> PamResult<()> {
-    (status == 0)
-        .then_some(())
-        .ok_or(PamResultCode::PAM_SYSTEM_ERR)
+    (status == 0).then_some(()).ok_or(PamResultCode::PAM_SYSTEM_ERR)
 }

@@ -59,7 +59,7 @@ impl From<PamResultCode> for Failure {
 pub fn authenticate(pam: &mut Handle<'_>, arguments: &Arguments) -> Result<PamResultCode, Failure> {
     take_not_stored(pam)?;
     let claims = claims(pam, arguments)?;
-    let has_key = (claims.ssh_auth_info.lines()).any(|method| method.starts_with("publickey "));
+    let has_key = claims.ssh_auth_info.lines().any(|method| method.starts_with("publickey "));
     if arguments.require_ssh_key && !has_key {
         let cause = "require_ssh_key: sshd has accepted no key for this login; set \
                      `AuthenticationMethods publickey,keyboard-interactive`";
@@ -74,7 +74,7 @@ pub fn authenticate(pam: &mut Handle<'_>, arguments: &Arguments) -> Result<PamRe
         let refused = matches!(step.next, Next::Refuse | Next::Unavailable);
         // A caller that can ask only once may take a message for a question, or for a failure.
         if !arguments.one_prompt() {
-            (step.messages.iter()).for_each(|message| pam.tell(message, refused));
+            step.messages.iter().for_each(|message| pam.tell(message, refused));
         }
         step = match step.next {
             Next::Ask { prompt, echo } => {
@@ -125,11 +125,7 @@ fn report_outcome(pam: &mut Handle<'_>, arguments: &Arguments, ticket: String) -
     let (endpoints, timeout) = (arguments.endpoints.clone(), arguments.timeout);
     let shows_messages = !arguments.one_prompt();
     outcome::watch(pam, move |pam, outcome| {
-        let claims = Claims {
-            ticket,
-            user: pam.user().unwrap_or_default(),
-            ..Claims::default()
-        };
+        let claims = Claims { ticket, user: pam.user().unwrap_or_default(), ..Claims::default() };
         let reported = Client::connect(&endpoints, timeout).and_then(|mut daemon| match outcome {
             Outcome::Passed => daemon.confirm(&claims),
             Outcome::Failed => daemon.give_up(&claims),
@@ -139,10 +135,8 @@ fn report_outcome(pam: &mut Handle<'_>, arguments: &Arguments, ticket: String) -
         if outcome == Outcome::Passed {
             let refused =
                 matches!(error, client::Error::Reply { name, .. } if name == login::LAPSED);
-            let _ = pam.set_variable(
-                NOT_STORED,
-                Some(if refused { REFUSED } else { "unreachable" }),
-            );
+            let _ =
+                pam.set_variable(NOT_STORED, Some(if refused { REFUSED } else { "unreachable" }));
             if shows_messages {
                 pam.tell(message::NOT_COMPLETED, true);
             }

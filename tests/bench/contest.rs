@@ -88,7 +88,7 @@ impl<'a> Contender<'a> {
     fn log_in(&self, pass: usize, turn: usize) -> Duration {
         let stride = self.accounts / USERS;
         let user = turn * stride + pass * 97 % stride;
-        (self.machine).log_in(&self.service, user, self.codes.at(self.ahead))
+        self.machine.log_in(&self.service, user, self.codes.at(self.ahead))
     }
 }
 

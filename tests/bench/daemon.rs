@@ -33,15 +33,8 @@ pub struct Setup<'a> {
 }
 
 impl Setup<'_> {
-    pub const PACKAGED: Self = Self {
-        route: Route::Activated,
-        is_virtual: false,
-        config: "",
-    };
-    pub const VIRTUAL: Self = Self {
-        is_virtual: true,
-        ..Self::PACKAGED
-    };
+    pub const PACKAGED: Self = Self { route: Route::Activated, is_virtual: false, config: "" };
+    pub const VIRTUAL: Self = Self { is_virtual: true, ..Self::PACKAGED };
 }
 
 pub struct Daemon<'a> {
@@ -193,9 +186,7 @@ fn start_bus(machine: &Machine) -> Process {
     bus.arg("--config-file").arg(machine.path("bus.conf"));
     bus.arg("--nofork").stderr(Stdio::null());
     let bus = Process::spawn(bus);
-    wait_until("the bus listens", || {
-        UnixStream::connect(paths::SYSTEM_BUS).is_ok()
-    });
+    wait_until("the bus listens", || UnixStream::connect(paths::SYSTEM_BUS).is_ok());
     bus
 }
 

@@ -33,10 +33,7 @@ fn main() -> ExitCode {
     let names: Vec<&str> = SECTIONS.iter().map(|(name, _)| *name).collect();
     let wanted: Vec<String> = env::args().skip(1).collect();
     if let Some(unknown) = wanted.iter().find(|it| !names.contains(&it.as_str())) {
-        eprintln!(
-            "There is no section {unknown:?}. Choose from: {}",
-            names.join(" ")
-        );
+        eprintln!("There is no section {unknown:?}. Choose from: {}", names.join(" "));
         return ExitCode::from(2);
     }
     let machine = Machine::enter();
@@ -56,10 +53,7 @@ fn with_users<'a>(machine: &'a Machine, service: &str, setup: Setup<'_>) -> Daem
 
 fn login(machine: &Machine) {
     println!("\n== login: one PAM transaction in a fresh process, {USERS} accounts ==\n");
-    let by = |route| Setup {
-        route,
-        ..Setup::PACKAGED
-    };
+    let by = |route| Setup { route, ..Setup::PACKAGED };
     let activated = with_users(machine, "activated", Setup::PACKAGED);
     let own_socket = with_users(machine, "own-socket", by(Route::OwnSocket));
     let bus = with_users(machine, "bus", by(Route::Bus));
@@ -131,10 +125,7 @@ fn restore(machine: &Machine) {
     measure("backup", &mut source, "backup");
     let database = Postgres::start();
     for (store, config) in [("SQLite", ""), ("PostgreSQL", &database.section())] {
-        let setup = Setup {
-            config,
-            ..Setup::VIRTUAL
-        };
+        let setup = Setup { config, ..Setup::VIRTUAL };
         let mut daemon = Daemon::new(machine, &format!("restore-{store}"), setup);
         measure(&format!("restore, empty {store}"), &mut daemon, "restore");
         measure(&format!("restore, full {store}"), &mut daemon, "restore");
@@ -165,10 +156,7 @@ fn postgresql(machine: &Machine) {
     println!("\n== postgresql: a server on loopback, beside SQLite ==\n");
     let database = Postgres::start();
     let config = database.section();
-    let setup = Setup {
-        config: &config,
-        ..Setup::PACKAGED
-    };
+    let setup = Setup { config: &config, ..Setup::PACKAGED };
     let shared = with_users(machine, "postgresql", setup);
     let local = with_users(machine, "sqlite", Setup::PACKAGED);
     let contenders = [
@@ -192,10 +180,7 @@ fn call_directly(daemon: &Daemon<'_>, users: Range<usize>) {
         let mut client = daemon.client();
         client.begin(&request).unwrap();
         let last = client.answer(codes.at(1).as_bytes()).unwrap();
-        assert!(
-            matches!(last.next, Next::Pass { .. }),
-            "user{user} was refused"
-        );
+        assert!(matches!(last.next, Next::Pass { .. }), "user{user} was refused");
     };
     thread::scope(|scope| {
         for first in 0..AT_ONCE {

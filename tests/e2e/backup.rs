@@ -27,20 +27,13 @@ impl Keys {
     fn new(rig: &Rig, name: &str) -> Self {
         let identity = text(&rig.path(name));
         tool(rig, &["age-keygen", "-o", &identity]);
-        let recipient = tool(rig, &["age-keygen", "-y", &identity])
-            .stdout
-            .trim()
-            .into();
-        Self {
-            identity,
-            recipient,
-        }
+        let recipient = tool(rig, &["age-keygen", "-y", &identity]).stdout.trim().into();
+        Self { identity, recipient }
     }
 
     fn backup(&self, rig: &Rig) -> String {
         let file = text(&rig.path("backup.age"));
-        rig.tfactl(&["backup", &file, "--recipient", &self.recipient])
-            .ok();
+        rig.tfactl(&["backup", &file, "--recipient", &self.recipient]).ok();
         file
     }
 
@@ -65,10 +58,7 @@ fn recovery_codes(rig: &Rig, user: &str) -> Vec<String> {
 #[test]
 fn a_backup_with_a_passphrase_rebuilds_an_empty_host() {
     let (old, new) = (Rig::new(), Rig::new());
-    let (phone, spare) = (
-        old.enroll("alice"),
-        old.enroll_device("alice", "spare", None),
-    );
+    let (phone, spare) = (old.enroll("alice"), old.enroll_device("alice", "spare", None));
     let codes = recovery_codes(&old, "alice");
     old.tfactl(&["set", "bob", "email=bob@example.org"]).ok();
     let used = phone.code();
@@ -81,13 +71,9 @@ fn a_backup_with_a_passphrase_rebuilds_an_empty_host() {
     old.tfactl(&["backup", &file, "--passphrase-file", &unix])
         .ok()
         .says("1 account with 2 devices");
-    new.tfactl(&["restore", &file, "--passphrase-file", &wrong])
-        .exits(3)
-        .says("does not open");
+    new.tfactl(&["restore", &file, "--passphrase-file", &wrong]).exits(3).says("does not open");
     assert!(new.account("alice").devices.is_empty());
-    new.tfactl(&["restore", &file, "--passphrase-file", &windows])
-        .ok()
-        .says("2 devices added");
+    new.tfactl(&["restore", &file, "--passphrase-file", &windows]).ok().says("2 devices added");
 
     assert_eq!(new.login("alice", &used), Status::AuthErr);
     for code in [phone.next_code(), spare.code(), codes[0].clone()] {
@@ -107,10 +93,8 @@ fn the_age_tool_decrypts_a_backup_and_a_newer_format_is_refused() {
     assert_eq!(lines[0]["tfa_backup"], 2);
     assert_eq!(lines[1]["record"], "unix:alice");
 
-    let newer = text(&rig.write(
-        "newer",
-        plain.replace(r#""tfa_backup":2"#, r#""tfa_backup":1000"#),
-    ));
+    let newer =
+        text(&rig.write("newer", plain.replace(r#""tfa_backup":2"#, r#""tfa_backup":1000"#)));
     tool(&rig, &["age", "-r", &keys.recipient, "-o", &file, &newer]);
     keys.restore(&rig, &file, &[]).exits(3).says("format 1000");
 }
@@ -118,10 +102,7 @@ fn the_age_tool_decrypts_a_backup_and_a_newer_format_is_refused() {
 #[test]
 fn a_restore_over_a_live_registry_revives_nothing() {
     let rig = Rig::new();
-    let (phone, lost) = (
-        rig.enroll("alice"),
-        rig.enroll_device("alice", "lost", None),
-    );
+    let (phone, lost) = (rig.enroll("alice"), rig.enroll_device("alice", "lost", None));
     rig.enroll("bob");
     let (alices, bobs) = (recovery_codes(&rig, "alice"), recovery_codes(&rig, "bob"));
     let keys = Keys::new(&rig, "identity");
@@ -151,13 +132,8 @@ fn a_damaged_backup_a_wrong_key_or_a_dry_run_changes_nothing() {
     old.enroll("alice");
     let keys = Keys::new(&old, "identity");
     let file = keys.backup(&old);
-    Keys::new(&old, "other")
-        .restore(&new, &file, &[])
-        .exits(3)
-        .says("does not open");
-    keys.restore(&new, &file, &["--dry-run"])
-        .ok()
-        .says("1 device added");
+    Keys::new(&old, "other").restore(&new, &file, &[]).exits(3).says("does not open");
+    keys.restore(&new, &file, &["--dry-run"]).ok().says("1 device added");
 
     let whole = fs::read(&file).unwrap();
     let mut flipped = whole.clone();
@@ -168,19 +144,14 @@ fn a_damaged_backup_a_wrong_key_or_a_dry_run_changes_nothing() {
             .says("cut off or damaged");
     }
     for bytes in ["", "hello"] {
-        keys.restore(&new, &text(&new.write("bad", bytes)), &[])
-            .exits(3)
-            .says("not a backup");
+        keys.restore(&new, &text(&new.write("bad", bytes)), &[]).exits(3).says("not a backup");
     }
     assert!(new.account("alice").devices.is_empty());
 }
 
 #[test]
 fn a_host_that_lost_its_registry_or_its_key_is_restored_and_admits_nobody_meanwhile() {
-    for (lost, flags) in [
-        ("state/registry.db", &[][..]),
-        ("state/key", &["--key-lost"]),
-    ] {
+    for (lost, flags) in [("state/registry.db", &[][..]), ("state/key", &["--key-lost"])] {
         let rig = Rig::with_config("unenrolled = 'allow'");
         let phone = rig.enroll("alice");
         let keys = Keys::new(&rig, "identity");
@@ -191,12 +162,8 @@ fn a_host_that_lost_its_registry_or_its_key_is_restored_and_admits_nobody_meanwh
         if !flags.is_empty() {
             keys.restore(&rig, &file, &[]).exits(3).says("--key-lost");
         }
-        keys.restore(&rig, &file, &[flags, &["--dry-run"]].concat())
-            .ok();
-        assert_eq!(
-            rig.pam("alice").answers(&[]).status,
-            Status::AuthinfoUnavail
-        );
+        keys.restore(&rig, &file, &[flags, &["--dry-run"]].concat()).ok();
+        assert_eq!(rig.pam("alice").answers(&[]).status, Status::AuthinfoUnavail);
 
         keys.restore(&rig, &file, flags).ok();
         rig.restart();
@@ -238,15 +205,10 @@ fn a_damaged_record_can_be_discarded_and_restored() {
     let file = keys.backup(&rig);
     rig.stop();
     let database = text(&rig.path("state/registry.db"));
-    tool(
-        &rig,
-        &["sqlite3", &database, "UPDATE record SET sealed = x'00'"],
-    );
+    tool(&rig, &["sqlite3", &database, "UPDATE record SET sealed = x'00'"]);
     rig.start();
 
-    keys.restore(&rig, &file, &[])
-        .exits(3)
-        .says("tfactl remove USER --all");
+    keys.restore(&rig, &file, &[]).exits(3).says("tfactl remove USER --all");
     rig.tfactl(&["remove", "alice", "--all"]).ok();
     keys.restore(&rig, &file, &[]).ok();
     assert_eq!(rig.login("alice", &phone.code()), Status::Success);
@@ -272,8 +234,7 @@ fn a_passphrase_from_a_file_is_the_one_that_would_be_typed() {
     let rig = Rig::new();
     let typed = "\u{a0}open\u{ad}se\u{200b}same\u{3000} ";
     let made = rig.write("passphrase", format!("\u{feff}{typed}\r\nmore"));
-    rig.tfactl(&["backup", "all.age", "--passphrase-file", &text(&made)])
-        .ok();
+    rig.tfactl(&["backup", "all.age", "--passphrase-file", &text(&made)]).ok();
     let restore = rig.tfactl_command(&["restore", "all.age"]);
     run(restore, format!("{typed}\n")).ok();
 }

@@ -34,10 +34,7 @@ fn an_odd_answer_is_refused_with_its_reason_and_spends_nothing() {
         login.answer(answer);
         assert_eq!(login.finish().status, Status::AuthErr, "{service}");
         let line = rig.expect_log(&service);
-        assert!(
-            line.contains(&format!("login refuse reason={reason} ")),
-            "{line}"
-        );
+        assert!(line.contains(&format!("login refuse reason={reason} ")), "{line}");
     }
     expect_no_connection_left(&rig);
     assert_eq!(rig.login("alice", &phone.next_code()), Status::Success);
@@ -47,11 +44,7 @@ fn an_odd_answer_is_refused_with_its_reason_and_spends_nothing() {
 fn a_name_over_the_limit_is_refused_unasked() {
     let rig = Rig::with_config("unenrolled = 'allow'");
     let long = "a".repeat(1000);
-    for attempt in [
-        rig.pam(&long),
-        rig.pam("bob").rhost(&long),
-        rig.pam("bob").tty(&long),
-    ] {
+    for attempt in [rig.pam(&long), rig.pam("bob").rhost(&long), rig.pam("bob").tty(&long)] {
         assert_eq!(attempt.answers(&[]).status, Status::AuthErr);
     }
     assert!(rig.expect_log("reason=bad-request").len() < 1000);
@@ -61,10 +54,7 @@ fn a_name_over_the_limit_is_refused_unasked() {
 fn a_hang_up_in_mid_prompt_is_logged_and_is_no_guess() {
     for rig in [Rig::new(), Rig::builder().bus_only().start()] {
         rig.enroll("alice");
-        assert_eq!(
-            rig.pam("alice").service("polite").answers(&[]).status,
-            Status::ConvErr
-        );
+        assert_eq!(rig.pam("alice").service("polite").answers(&[]).status, Status::ConvErr);
         let mut login = rig.pam("alice").service("killed").begin();
         login.prompt();
         drop(login);
@@ -83,10 +73,7 @@ fn without_a_daemon_the_module_says_where_it_looked() {
     let outcome = rig.pam("alice").args("nullok").answers(&[]);
     assert_eq!(outcome.status, Status::AuthinfoUnavail);
     for path in [rig.socket(), rig.bus_socket()] {
-        assert!(
-            outcome.syslog.contains(path.to_str().unwrap()),
-            "{outcome:?}"
-        );
+        assert!(outcome.syslog.contains(path.to_str().unwrap()), "{outcome:?}");
     }
 }
 
@@ -94,13 +81,8 @@ fn without_a_daemon_the_module_says_where_it_looked() {
 fn the_password_given_as_the_code_is_refused_and_is_no_guess() {
     let rig = Rig::new();
     rig.enroll("alice");
-    let attempt = rig
-        .pam("alice")
-        .stack("auth requisite {password}\nauth required {tfa}");
-    assert_eq!(
-        attempt.answers(&[PASSWORD, PASSWORD]).status,
-        Status::AuthErr
-    );
+    let attempt = rig.pam("alice").stack("auth requisite {password}\nauth required {tfa}");
+    assert_eq!(attempt.answers(&[PASSWORD, PASSWORD]).status, Status::AuthErr);
     rig.expect_log("reason=password-repeated");
     assert_eq!(rig.account("alice").failures, 0);
 }
@@ -120,10 +102,7 @@ fn a_faulty_configuration_is_reported_and_never_replaced_by_the_defaults() {
     rig.restart();
 
     assert_eq!(rig.login("alice", &phone.code()), Status::AuthinfoUnavail);
-    assert_eq!(
-        rig.pam("bob").args("nullok").answers(&[]).status,
-        Status::AuthinfoUnavail
-    );
+    assert_eq!(rig.pam("bob").args("nullok").answers(&[]).status, Status::AuthinfoUnavail);
     let line = rig.expect_log("login unavailable");
     for part in ["tfad.toml:2:", "unenroled", "unenrolled"] {
         assert!(line.contains(part), "{line}");

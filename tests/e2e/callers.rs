@@ -19,19 +19,12 @@ fn a_user_can_verify_themselves_and_no_one_else() {
         let phone = rig.enroll("alice");
         let as_bob = |user, answer: &str| rig.pam(user).uid(rig.uid("bob")).answers(&[answer]);
         let code = phone.code();
-        for (user, answer) in [
-            ("alice", &code),
-            ("alice", &phone.wrong_code()),
-            ("root", &code),
-        ] {
+        for (user, answer) in [("alice", &code), ("alice", &phone.wrong_code()), ("root", &code)] {
             assert_eq!(as_bob(user, answer).status, Status::AuthErr);
         }
         rig.expect_log("reason=not-permitted");
         assert_eq!(rig.account("alice").failures, 0);
-        assert_eq!(
-            own_login(&rig, "alice").answers(&[&code]).status,
-            Status::Success
-        );
+        assert_eq!(own_login(&rig, "alice").answers(&[&code]).status, Status::Success);
     }
 }
 
@@ -62,20 +55,13 @@ fn what_a_user_claims_about_their_own_login_is_dropped() {
     let key = "publickey ssh-ed25519 AAAAC3NzaC1lZDI1NTE5AAAAIAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA\n";
     let claims: [&dyn Fn(Attempt) -> Attempt; 3] = [
         &|attempt| attempt.rhost("10.1.2.3").ruser("claimed"),
-        &|attempt| {
-            attempt
-                .rhost("pc")
-                .pam_env("SSH_CONNECTION", "10.1.2.3 50000 10.0.0.1 22")
-        },
+        &|attempt| attempt.rhost("pc").pam_env("SSH_CONNECTION", "10.1.2.3 50000 10.0.0.1 22"),
         &|attempt| attempt.pam_env("SSH_AUTH_INFO_0", key),
     ];
     for claim in claims {
         let own = claim(own_login(&rig, "alice").service("locker")).answers(&[""]);
         assert_eq!(own.status, Status::AuthErr);
-        assert_eq!(
-            claim(rig.pam("alice").service("sshd")).answers(&[]).status,
-            Status::Ignore
-        );
+        assert_eq!(claim(rig.pam("alice").service("sshd")).answers(&[]).status, Status::Ignore);
     }
     let line = rig.expect_log("locker");
     assert!(!line.contains("rhost"), "{line}");
@@ -111,10 +97,7 @@ fn a_users_own_login_changes_nothing_and_reaches_no_other_account() {
     let vpn = tfa_tests::Device::from_json(&vpn.ok().json());
     let login = |service, code: &str| {
         let attempt = own_login(&rig, "alice").service(service).tty("/dev/pts/9");
-        attempt
-            .rhost("192.0.2.1")
-            .answers_and_setcred(&[code])
-            .status
+        attempt.rhost("192.0.2.1").answers_and_setcred(&[code]).status
     };
 
     assert_eq!(login("approve", &roots.code()), Status::AuthErr);
@@ -126,10 +109,7 @@ fn a_users_own_login_changes_nothing_and_reaches_no_other_account() {
 
     let outcome = own_login(&rig, "bob").answers(&["123456"]);
     assert_eq!(outcome.status, Status::AuthErr);
-    assert!(
-        outcome.prompts.iter().all(|prompt| prompt == CODE_PROMPT),
-        "{outcome:?}"
-    );
+    assert!(outcome.prompts.iter().all(|prompt| prompt == CODE_PROMPT), "{outcome:?}");
 }
 
 #[test]
@@ -155,28 +135,18 @@ fn a_user_can_change_no_registry_entry_and_read_no_others() {
     let own_and_other = |verb: &str| ["alice", "bob"].map(|user| verb.replace("USER", user));
     let others = ["list alice", "list --all", "log alice", "init", "reload"].map(String::from);
     for verb in changes.into_iter().flat_map(own_and_other).chain(others) {
-        for route in [
-            "--socket /run/tfad/socket",
-            "--bus /run/dbus/system_bus_socket",
-        ] {
-            let refusal = host
-                .sh_as("bob", &format!("tfactl {route} {verb} --json"))
-                .exits(3);
+        for route in ["--socket /run/tfad/socket", "--bus /run/dbus/system_bus_socket"] {
+            let refusal = host.sh_as("bob", &format!("tfactl {route} {verb} --json")).exits(3);
             assert_eq!(refusal.json()["error"]["kind"], "denied", "{refusal}");
         }
     }
     assert_eq!(registry(), before);
-    host.sh_as("bob", "ls /var/lib/tfad")
-        .says("Permission denied");
+    host.sh_as("bob", "ls /var/lib/tfad").says("Permission denied");
 }
 
 fn request() -> Claims {
     let (user, service) = ("alice".into(), "test".into());
-    Claims {
-        user,
-        service,
-        ..Claims::default()
-    }
+    Claims { user, service, ..Claims::default() }
 }
 
 #[test]
@@ -202,9 +172,7 @@ fn a_users_open_prompts_are_capped_and_do_not_keep_root_out() {
         let phone = rig.enroll("alice");
         rig.enroll("bob");
         let mut logins = (0..200).map(|_| own_login(&rig, "bob").begin());
-        let held = logins
-            .by_ref()
-            .map_while(|mut login| login.next_prompt().map(|_| login));
+        let held = logins.by_ref().map_while(|mut login| login.next_prompt().map(|_| login));
         let held: Vec<_> = held.collect();
         assert!((4..200).contains(&held.len()), "{} prompts", held.len());
 
@@ -221,10 +189,7 @@ fn a_prompt_left_open_expires() {
     let mut login = rig.pam("alice").begin();
     login.prompt();
     rig.set_elapsed(3600);
-    assert!(
-        rig.expect_log("reason=abandoned")
-            .contains("no answer came in time")
-    );
+    assert!(rig.expect_log("reason=abandoned").contains("no answer came in time"));
     login.answer(phone.code());
     assert_eq!(login.finish().status, Status::AuthinfoUnavail);
 }
@@ -236,14 +201,9 @@ fn prompts_that_a_user_parks_in_su_do_not_take_roots_share() {
     let phone = rig.enroll("alice");
     let su = |ruser| rig.pam("alice").service("su").ruser(ruser);
     let logins = (0..200).map(|_| su("bob").begin());
-    let held: Vec<_> = logins
-        .map_while(|mut login| login.next_prompt().map(|_| login))
-        .collect();
+    let held: Vec<_> = logins.map_while(|mut login| login.next_prompt().map(|_| login)).collect();
     assert_eq!(held.len(), 64);
-    assert_eq!(
-        su("alice").answers(&[&phone.code()]).status,
-        Status::Success
-    );
+    assert_eq!(su("alice").answers(&[&phone.code()]).status, Status::Success);
 }
 
 #[test]
@@ -252,10 +212,7 @@ fn uids_without_a_name_count_as_one_user_of_su() {
     let rig = Rig::new();
     let su = |uid: u32| {
         let (mut client, real_uid) = (rig.client(), uid.to_string());
-        let begun = client.begin(&Claims {
-            real_uid,
-            ..request()
-        });
+        let begun = client.begin(&Claims { real_uid, ..request() });
         begun.ok().map(|_| client)
     };
     let held: Vec<_> = (100_000..100_200).map_while(su).collect();

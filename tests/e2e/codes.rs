@@ -28,8 +28,7 @@ impl Stepper {
     }
 
     fn go_to(&self, step: i64) {
-        self.rig
-            .set_clock(self.origin + step * Self::STEP + 5 - unix_time());
+        self.rig.set_clock(self.origin + step * Self::STEP + 5 - unix_time());
     }
 
     fn code(&self, step: i64) -> String {
@@ -38,10 +37,7 @@ impl Stepper {
 
     fn admits(&self, step: i64) -> bool {
         let status = self.rig.login("alice", &self.code(step));
-        assert!(
-            matches!(status, Status::Success | Status::AuthErr),
-            "{status:?}"
-        );
+        assert!(matches!(status, Status::Success | Status::AuthErr), "{status:?}");
         status == Status::Success
     }
 
@@ -61,10 +57,7 @@ fn every_algorithm_and_length_agrees_with_oathtool_and_outlives_its_template() {
     );
     let devices = ["a", "b", "c"].map(|name| rig.enroll_device("alice", name, Some(name)));
     let b = &devices[1];
-    assert_eq!(
-        (b.algorithm.as_str(), b.digits, b.period),
-        ("SHA256", 8, 60)
-    );
+    assert_eq!((b.algorithm.as_str(), b.digits, b.period), ("SHA256", 8, 60));
     rig.write_config("");
     rig.restart();
     for (device, name) in devices.iter().zip(["a", "b", "c"]) {
@@ -111,18 +104,10 @@ fn a_used_code_is_refused_after_kill_9() {
 fn the_code_that_confirmed_an_enrolment_is_spent() {
     let rig = Rig::new();
     let mut client = rig.client();
-    let enroll = Enroll {
-        who: Rig::who("alice"),
-        name: None,
-        template: None,
-    };
+    let enroll = Enroll { who: Rig::who("alice"), name: None, template: None };
     let phone = Device::from_uri(client.admin(&enroll).unwrap().uri.expose());
     let code = phone.code();
-    client
-        .admin(&FinishEnroll {
-            code: Some(code.as_str().into()),
-        })
-        .unwrap();
+    client.admin(&FinishEnroll { code: Some(code.as_str().into()) }).unwrap();
     assert_eq!(rig.login("alice", &code), Status::AuthErr);
     assert_eq!(rig.login("alice", &phone.next_code()), Status::Success);
 }
@@ -137,10 +122,7 @@ fn the_window_is_one_step_on_each_side() {
 #[test]
 fn an_older_code_is_refused_after_a_newer_one() {
     let stepper = Stepper::new();
-    assert_eq!(
-        [1, 0, -1].map(|step| stepper.admits(step)),
-        [true, false, false]
-    );
+    assert_eq!([1, 0, -1].map(|step| stepper.admits(step)), [true, false, false]);
 }
 
 #[test]
@@ -161,18 +143,10 @@ fn a_mark_left_in_the_future_is_named_and_resync_clears_it() {
     assert!(stepper.admits(1000));
     stepper.go_to(0);
     assert!(!stepper.admits(0));
-    assert!(
-        stepper
-            .rig
-            .expect_log("reason=future-mark")
-            .contains("resync")
-    );
+    assert!(stepper.rig.expect_log("reason=future-mark").contains("resync"));
 
     let (first, second) = (stepper.code(0), stepper.code(1));
-    (stepper
-        .rig
-        .tfactl(&["resync", "alice", "--device", "phone", &first, &second]))
-    .ok();
+    (stepper.rig.tfactl(&["resync", "alice", "--device", "phone", &first, &second])).ok();
     assert!(!stepper.admits(1));
     stepper.go_to(2);
     assert!(stepper.admits(2));
@@ -251,9 +225,7 @@ fn no_secret_or_answer_appears_in_the_state_the_log_or_any_listing() {
     places.extend(files.filter_map(|file| fs::read(file.unwrap().path()).ok()));
     assert!(places.len() >= 8, "the key and the database were not read");
 
-    let key = data_encoding::BASE32_NOPAD
-        .decode(phone.secret.as_bytes())
-        .unwrap();
+    let key = data_encoding::BASE32_NOPAD.decode(phone.secret.as_bytes()).unwrap();
     let mut secrets = vec![
         phone.secret.clone(),
         data_encoding::HEXLOWER.encode(&key),
@@ -266,11 +238,6 @@ fn no_secret_or_answer_appears_in_the_state_the_log_or_any_listing() {
     }
     for secret in secrets.into_iter().map(String::into_bytes).chain([key]) {
         let holds = |place: &Vec<u8>| place.windows(secret.len()).any(|part| part == secret);
-        assert_eq!(
-            places.iter().position(holds),
-            None,
-            "{}",
-            secret.escape_ascii()
-        );
+        assert_eq!(places.iter().position(holds), None, "{}", secret.escape_ascii());
     }
 }

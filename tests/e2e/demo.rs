@@ -29,11 +29,7 @@ fn at_a_terminal_the_demo_takes_codes_from_a_phone_and_forgives_a_typo() {
     let phone = Device::from_uri(&scan(&plain, Theme::Dark).expect("no QR code"));
     terminal.send_line(&phone.wrong_code()).expect("computed: ");
     terminal.send_line(&phone.code()).expect("computed: ");
-    terminal
-        .send_line("")
-        .finish()
-        .ok()
-        .says("\nLogged in as alice");
+    terminal.send_line("").finish().ok().says("\nLogged in as alice");
 }
 
 #[test]

@@ -20,9 +20,7 @@ const STACKS: usize = 120;
 
 fn doctor_on(directory: &Path) -> Run {
     let mut doctor = Command::new(product::tfactl());
-    doctor
-        .args(["doctor", "--json", "--pam-dir"])
-        .arg(directory);
+    doctor.args(["doctor", "--json", "--pam-dir"]).arg(directory);
     run(doctor, "")
 }
 
@@ -40,13 +38,8 @@ fn any_stack() -> impl Strategy<Value = Vec<String>> {
         prop::collection::vec(text(format!("auth {control} {fixed}")), 0..3),
         1..4,
     );
-    let placed = |line: String| {
-        (
-            text(line),
-            any::<prop::sample::Index>(),
-            any::<prop::sample::Index>(),
-        )
-    };
+    let placed =
+        |line: String| (text(line), any::<prop::sample::Index>(), any::<prop::sample::Index>());
     let modules =
         ["PASSWORD", "FACTOR"].map(|name| placed(format!("-?auth\t{control} (\\\\\n )?{name}")));
     let includes = [(); 2].map(|()| placed("auth (include|substack) NEXT".into()));
@@ -66,14 +59,8 @@ fn any_stack() -> impl Strategy<Value = Vec<String>> {
 fn write_stack(directory: &Path, name: &str, files: &[String], modules: [&str; 2]) -> String {
     let path = |index: usize| directory.join(format!("{name}{}", "-inner".repeat(index)));
     for (index, file) in files.iter().enumerate() {
-        let text = file
-            .replace("PASSWORD", modules[0])
-            .replace("FACTOR", modules[1]);
-        fs::write(
-            path(index),
-            text.replace("NEXT", path(index + 1).to_str().unwrap()),
-        )
-        .unwrap();
+        let text = file.replace("PASSWORD", modules[0]).replace("FACTOR", modules[1]);
+        fs::write(path(index), text.replace("NEXT", path(index + 1).to_str().unwrap())).unwrap();
     }
     fs::read_to_string(path(0)).unwrap()
 }
@@ -82,17 +69,11 @@ fn write_stack(directory: &Path, name: &str, files: &[String], modules: [&str; 2
 fn doctors_verdicts_agree_with_libpam_on_random_stacks() {
     let count = std::env::var("TFA_STACKS").map_or(STACKS, |count| count.parse().unwrap());
     let (mut runner, strategy) = (TestRunner::deterministic(), any_stack());
-    let stacks: Vec<_> = (0..count)
-        .map(|_| strategy.new_tree(&mut runner).unwrap().current())
-        .collect();
+    let stacks: Vec<_> =
+        (0..count).map(|_| strategy.new_tree(&mut runner).unwrap().current()).collect();
     let [for_doctor, for_libpam] = [(); 2].map(|()| TempDir::new().unwrap());
     for (index, files) in stacks.iter().enumerate() {
-        write_stack(
-            for_doctor.path(),
-            &format!("s{index}"),
-            files,
-            ["pam_unix.so", "pam_tfa.so"],
-        );
+        write_stack(for_doctor.path(), &format!("s{index}"), files, ["pam_unix.so", "pam_tfa.so"]);
     }
     let report = doctor_on(for_doctor.path()).exits(1).json();
     let verdicts = report["stacks"].as_array().unwrap();
@@ -100,13 +81,9 @@ fn doctors_verdicts_agree_with_libpam_on_random_stacks() {
 
     let (rig, mut kinds) = (Rig::builder().build(), BTreeSet::new());
     for verdict in verdicts {
-        let files = &stacks[verdict["service"].as_str().unwrap()[1..]
-            .parse::<usize>()
-            .unwrap()];
+        let files = &stacks[verdict["service"].as_str().unwrap()[1..].parse::<usize>().unwrap()];
         let passes = |passwords: &[&str], factors: &[&str]| {
-            let mut pairs = passwords
-                .iter()
-                .flat_map(|a| factors.iter().map(move |b| [a, b]));
+            let mut pairs = passwords.iter().flat_map(|a| factors.iter().map(move |b| [a, b]));
             pairs.any(|pair| {
                 let [password, factor] = pair.map(|status| format!("pam_debug.so auth={status}"));
                 let stack = write_stack(for_libpam.path(), "s", files, [&password, &factor]);
@@ -115,10 +92,7 @@ fn doctors_verdicts_agree_with_libpam_on_random_stacks() {
         };
         let failures = ["auth_err", "authinfo_unavail"];
         let libpam = [
-            passes(
-                &failures,
-                &["success", "ignore", "auth_err", "authinfo_unavail"],
-            ),
+            passes(&failures, &["success", "ignore", "auth_err", "authinfo_unavail"]),
             passes(&["success", "auth_err", "authinfo_unavail"], &failures),
         ];
         let doctor =
@@ -138,17 +112,9 @@ fn findings(report: &Value) -> Vec<String> {
         let words = [&finding["severity"], &finding["check"]]
             .into_iter()
             .chain(names.into_iter().flatten());
-        words
-            .map(|word| word.as_str().unwrap())
-            .collect::<Vec<_>>()
-            .join(" ")
+        words.map(|word| word.as_str().unwrap()).collect::<Vec<_>>().join(" ")
     };
-    report["findings"]
-        .as_array()
-        .unwrap()
-        .iter()
-        .map(line)
-        .collect()
+    report["findings"].as_array().unwrap().iter().map(line).collect()
 }
 
 #[test]
@@ -158,10 +124,7 @@ fn doctor_names_the_mistake_in_a_line_that_was_written_by_hand() {
     for (service, text) in [
         ("good", after_password("auth required pam_tfa.so nullok")),
         ("peer", after_password("auth required pam_tfa.so secret=/x")),
-        (
-            "twice",
-            after_password("auth required pam_tfa.so\nauth required pam_tfa.so"),
-        ),
+        ("twice", after_password("auth required pam_tfa.so\nauth required pam_tfa.so")),
         ("i3lock", "auth include good\n".into()),
         ("dos", "auth required pam_tfa.so\r\n".into()),
         ("typed", "account required pam_tfa.so\n".into()),
@@ -172,10 +135,7 @@ fn doctor_names_the_mistake_in_a_line_that_was_written_by_hand() {
     ] {
         fs::write(directory.path().join(service), text).unwrap();
     }
-    let report = doctor_on(directory.path())
-        .exits(1)
-        .says("tfactl import google")
-        .json();
+    let report = doctor_on(directory.path()).exits(1).says("tfactl import google").json();
     let mut problems = findings(&report);
     problems.retain(|finding| finding.starts_with("problem"));
     let expected = [
@@ -197,47 +157,27 @@ fn doctor_finds_each_fault_of_a_host_and_no_problem_on_a_sound_one() {
     let host = Host::builder().start();
     host.enroll("alice");
     host.enroll("bob");
-    host.sh("tfactl protect sshd --yes; tfactl doctor")
-        .ok()
-        .says("0 problems");
+    host.sh("tfactl protect sshd --yes; tfactl doctor").ok().says("0 problems");
 
     let block = r"printf 'Match Address 10.0.0.0/8\nKbdInteractiveAuthentication no\nPasswordAuthentication yes\n'";
     host.add_user("carol");
     for (fault, finding) in [
         ("true", "problem locked-out sshd carol"),
         ("sed -i '/^bob:/d' /etc/passwd", "warning orphan bob"),
-        (
-            "touch /var/lib/tfad/backup/skip_tfa_for_alice",
-            "problem override alice",
-        ),
+        ("touch /var/lib/tfad/backup/skip_tfa_for_alice", "problem override alice"),
         ("tfactl override carol >&2", "warning override carol"),
         ("chmod 644 /var/lib/tfad/key", "problem permissions"),
         ("rm /var/lib/tfad/key", "problem key"),
         ("chmod 666 /etc/pam.d/common-auth", "problem permissions"),
-        (
-            &format!("{block} >>/etc/ssh/sshd_config"),
-            "problem sshd-settings sshd",
-        ),
-        (
-            "rm /usr/lib/*/security/pam_tfa.so",
-            "problem module-missing sshd",
-        ),
+        (&format!("{block} >>/etc/ssh/sshd_config"), "problem sshd-settings sshd"),
+        ("rm /usr/lib/*/security/pam_tfa.so", "problem module-missing sshd"),
     ] {
-        let found = findings(
-            &host
-                .sh(&format!("{fault}; tfactl doctor --json"))
-                .exits(1)
-                .json(),
-        );
+        let found = findings(&host.sh(&format!("{fault}; tfactl doctor --json")).exits(1).json());
         assert!(found.contains(&finding.to_owned()), "{fault}: {found:#?}");
     }
     host.stop_service("tfad", "TERM");
-    host.sh("tfactl doctor")
-        .exits(1)
-        .says("cannot reach tfad")
-        .says("Match Address 10.0.0.0/8");
-    host.sh("sed -i /pam_tfa/d /etc/pam.d/sshd; tfactl doctor")
-        .says("no longer has the module");
+    host.sh("tfactl doctor").exits(1).says("cannot reach tfad").says("Match Address 10.0.0.0/8");
+    host.sh("sed -i /pam_tfa/d /etc/pam.d/sshd; tfactl doctor").says("no longer has the module");
 }
 
 #[test]
@@ -279,8 +219,5 @@ fn a_handlers_missing_program_is_a_problem_although_the_daemon_is_ready() {
                    prepare = [{ action = 'exec', command = ['/nowhere'] }, { action = 'device' }]";
     let host = Host::builder().config(handler).start();
     let report = host.sh("tfactl doctor --json").exits(1).json();
-    assert!(
-        findings(&report).contains(&"problem daemon".into()),
-        "{report}"
-    );
+    assert!(findings(&report).contains(&"problem daemon".into()), "{report}");
 }

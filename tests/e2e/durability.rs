@@ -29,25 +29,20 @@ fn a_crash_at_any_point_of_the_first_start_does_not_look_like_a_lost_registry() 
     let crashes_at = |point: &u32| {
         let rig = with_flushes_watched();
         let mut tfad = rig.tfad_command();
-        tfad.env("CRASH_AT", point.to_string())
-            .stderr(Stdio::null());
+        tfad.env("CRASH_AT", point.to_string()).stderr(Stdio::null());
         let mut first = Process::spawn(tfad);
         let mut crashed = false;
         wait_until("tfad is up or has crashed", || {
             crashed = !first.is_running();
             let client = Client::connect(&rig.endpoints(), PATIENCE);
-            crashed || (client.and_then(|mut client| client.admin(&admin::Status {}))).is_ok()
+            crashed || client.and_then(|mut client| client.admin(&admin::Status {})).is_ok()
         });
         drop(first);
 
         rig.start();
         let phone = rig.enroll("alice");
         rig.restart();
-        assert_eq!(
-            rig.login("alice", &phone.code()),
-            Status::Success,
-            "point {point}"
-        );
+        assert_eq!(rig.login("alice", &phone.code()), Status::Success, "point {point}");
         crashed
     };
     assert!((1..).take_while(crashes_at).count() >= 3);

@@ -24,11 +24,7 @@ fn on_each_route(config: &str) -> [Rig; 2] {
 }
 
 fn request(user: &str, service: &str) -> Claims {
-    Claims {
-        user: user.into(),
-        service: service.into(),
-        ..Claims::default()
-    }
+    Claims { user: user.into(), service: service.into(), ..Claims::default() }
 }
 
 /// A login as the module makes it, for tests that need thousands.

@@ -27,10 +27,7 @@ fn two_hosts(config: &str) -> (Postgres, Rig, Rig) {
 fn one_host_an_hour_ahead() -> (Postgres, Rig, Rig) {
     let database = Postgres::start();
     let right = database.first_host("");
-    let wrong = Rig::builder()
-        .config(&database.section())
-        .fake_clock()
-        .build();
+    let wrong = Rig::builder().config(&database.section()).fake_clock().build();
     wrong.copy_state(&right, "key");
     wrong.set_clock(3600);
     wrong.start();
@@ -137,10 +134,7 @@ fn a_host_with_a_wrong_clock_is_told_so_and_harms_nobody() {
     let (_database, right, wrong) = one_host_an_hour_ahead();
     let phone = right.enroll("alice");
 
-    assert_eq!(
-        wrong.login("alice", &phone.code_at(unix_time() + 3600)),
-        Status::AuthErr
-    );
+    assert_eq!(wrong.login("alice", &phone.code_at(unix_time() + 3600)), Status::AuthErr);
     assert_eq!(wrong.login("alice", &phone.code()), Status::Success);
     assert_eq!(right.login("alice", &phone.next_code()), Status::Success);
 
@@ -155,18 +149,10 @@ fn a_host_with_a_wrong_clock_is_told_so_and_harms_nobody() {
 #[ignore = "needs root"]
 fn doctor_names_a_wrong_clock_once_and_a_database_that_is_down() {
     let (database, right, wrong) = one_host_an_hour_ahead();
-    let warnings = |host: &Rig| {
-        host.tfactl(&["doctor"])
-            .stdout
-            .matches(CLOCK_WARNING)
-            .count()
-    };
+    let warnings = |host: &Rig| host.tfactl(&["doctor"]).stdout.matches(CLOCK_WARNING).count();
     assert_eq!([&right, &wrong].map(warnings), [0, 1]);
     database.crash();
-    right
-        .tfactl(&["doctor"])
-        .exits(1)
-        .says("Connection refused");
+    right.tfactl(&["doctor"]).exits(1).says("Connection refused");
 }
 
 #[test]
@@ -179,7 +165,7 @@ fn hosts_that_start_together_create_one_registry_and_one_key() {
         }
     });
     let (ready, others): (Vec<_>, Vec<_>) =
-        (hosts.iter()).partition(|host| host.tfactl(&["status"]).status == 0);
+        hosts.iter().partition(|host| host.tfactl(&["status"]).status == 0);
     assert_eq!(ready.len(), 1);
     for host in others {
         assert!(!host.path("state/key").exists());
@@ -198,15 +184,8 @@ fn a_host_with_a_missing_or_different_key_says_so_and_writes_nothing() {
     let stranger = joining(&Rig::new(), &config);
     for (host, cause) in [(&keyless, "is missing"), (&stranger, "is not the key")] {
         assert_eq!(host.pam("bob").answers(&[]).status, Status::AuthinfoUnavail);
-        host.tfactl(&["status"])
-            .exits(3)
-            .says(cause)
-            .says("copy the key");
-        for verb in [
-            &["enroll", "bob", "--no-confirm"][..],
-            &["init"],
-            &["rekey"],
-        ] {
+        host.tfactl(&["status"]).exits(3).says(cause).says("copy the key");
+        for verb in [&["enroll", "bob", "--no-confirm"][..], &["init"], &["rekey"]] {
             host.tfactl(verb).exits(3);
         }
     }

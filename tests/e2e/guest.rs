@@ -67,9 +67,7 @@ fn the_programs_delay_function_is_called_once_and_put_back() {
 fn a_failed_login_still_waits() {
     let rig = Rig::with_config(REMEMBERING);
     let phone = rig.enroll("alice");
-    let mut login = remembered_login(&rig, 1)
-        .leaving_the_delay_to_libpam()
-        .begin();
+    let mut login = remembered_login(&rig, 1).leaving_the_delay_to_libpam().begin();
     login.prompt();
     login.answer(phone.code());
     assert_eq!(login.prompt(), "Password: ");
@@ -117,9 +115,7 @@ fn the_users_typing_has_no_deadline() {
 fn the_module_starts_no_thread_and_reads_no_variable_of_the_process() {
     let rig = Rig::builder().bus_only().start();
     let phone = rig.enroll("alice");
-    let attempt = rig
-        .pam("alice")
-        .process_env("LD_PRELOAD", rig.shim("watch"));
+    let attempt = rig.pam("alice").process_env("LD_PRELOAD", rig.shim("watch"));
     let mut login = attempt.begin();
     assert_eq!(login.answers(&[&phone.code()]).status, Status::Success);
     assert_eq!(login.setcred(), Status::Success);
@@ -135,13 +131,7 @@ fn the_caller_of_su_cannot_choose_the_bus() {
     host.sh("chmod 666 /tmp/own-bus").ok();
 
     let su = "DBUS_SYSTEM_BUS_ADDRESS=unix:path=/tmp/own-bus su alice -c true";
-    host.terminal("bob", su)
-        .answer("Password: ", PASSWORD)
-        .finish()
-        .exits(1);
+    host.terminal("bob", su).answer("Password: ", PASSWORD).finish().exits(1);
     host.expect_log("/run/dbus/system_bus_socket");
-    assert!(
-        own_bus.accept().is_err(),
-        "the module called the caller's bus"
-    );
+    assert!(own_bus.accept().is_err(), "the module called the caller's bus");
 }

@@ -49,9 +49,7 @@ fn assert_fails(rig: &Rig, attempt: Attempt, action: &str, cause: &str) -> Strin
     let mut line = String::new();
     tfa_tests::wait_until("the refusal is logged", || {
         let log = rig.log();
-        let found = log[before..]
-            .lines()
-            .find(|l| l.contains("=handler-failed"));
+        let found = log[before..].lines().find(|l| l.contains("=handler-failed"));
         found.map(|found| line = found.into()).is_some()
     });
     for part in ["handler=\"h\"", action, cause] {

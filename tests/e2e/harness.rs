@@ -17,11 +17,7 @@ fn the_driver_reports_a_modules_own_status() {
 #[test]
 fn the_stand_in_for_a_password_admits_only_the_password() {
     let rig = Rig::builder().build();
-    let login = |password| {
-        rig.pam("alice")
-            .stack("auth required {password}")
-            .answers(&[password])
-    };
+    let login = |password| rig.pam("alice").stack("auth required {password}").answers(&[password]);
     assert_eq!(login(PASSWORD).status, Status::Success);
     assert_ne!(login(&format!("{PASSWORD}1")).status, Status::Success);
 }
@@ -46,25 +42,16 @@ fn a_throwaway_host_takes_passwords_and_leaves_nothing_behind() {
     ssh.finish().ok().says("I am alice");
     let mut console = host.console("bob");
     console.answer("Password: ", PASSWORD).expect("$ ");
-    console
-        .send_line("tty; exit")
-        .finish()
-        .ok()
-        .says("/dev/tty1");
+    console.send_line("tty; exit").finish().ok().says("/dev/tty1");
     let mut su = host.terminal("bob", "su alice -c 'echo I am $USER'");
-    su.answer("Password: ", PASSWORD)
-        .finish()
-        .ok()
-        .says("I am alice");
+    su.answer("Password: ", PASSWORD).finish().ok().says("I am alice");
 
     let namespace = fs::read_link(host.outside("/proc/1/ns/pid")).unwrap();
     drop(host);
     let is_inside =
         |process: &Path| fs::read_link(process.join("ns/pid")).is_ok_and(|its| its == namespace);
     wait_until("the host's processes are gone", || {
-        !fs::read_dir("/proc")
-            .unwrap()
-            .any(|entry| is_inside(&entry.unwrap().path()))
+        !fs::read_dir("/proc").unwrap().any(|entry| is_inside(&entry.unwrap().path()))
     });
     assert_eq!(fs::read("/etc/passwd").unwrap(), passwd);
 }

@@ -35,17 +35,9 @@ pub fn import(rig: &Rig, words: &str, content: impl AsRef<[u8]>) -> Run {
 /// The codes of `count` counters or steps in a row. `key` ends in the secret.
 fn oathtool(key: &[&str], first: u64, count: u64) -> Vec<String> {
     let mut command = Command::new("oathtool");
-    command.args([
-        format!("--counter={first}"),
-        format!("--window={}", count - 1),
-    ]);
+    command.args([format!("--counter={first}"), format!("--window={}", count - 1)]);
     command.args(key);
-    run(command, "")
-        .ok()
-        .stdout
-        .lines()
-        .map(Into::into)
-        .collect()
+    run(command, "").ok().stdout.lines().map(Into::into).collect()
 }
 
 fn outcomes(report: &Value) -> Vec<&str> {
@@ -84,20 +76,11 @@ fn a_pin_is_typed_before_the_code_and_never_shown() {
     let rig = Rig::new();
     let report = import(&rig, "oath", format!("HOTP alice s3-Same {HEX}")).ok();
     for pin in ["", "s3-same", "s3Same"] {
-        assert_eq!(
-            rig.login("alice", &format!("{pin}{}", CODES[0])),
-            Status::AuthErr
-        );
+        assert_eq!(rig.login("alice", &format!("{pin}{}", CODES[0])), Status::AuthErr);
     }
-    assert_eq!(
-        rig.login("alice", &format!("s3-Same{}", CODES[0])),
-        Status::Success
-    );
+    assert_eq!(rig.login("alice", &format!("s3-Same{}", CODES[0])), Status::Success);
     let shown = format!("{report}{}{}", rig.tfactl(&["list", "alice"]), rig.log());
-    assert!(
-        !shown.contains("s3-Same") && !shown.contains(HEX),
-        "{shown}"
-    );
+    assert!(!shown.contains("s3-Same") && !shown.contains(HEX), "{shown}");
 }
 
 #[test]
@@ -110,10 +93,7 @@ fn a_uri_keeps_its_algorithm_digits_and_period() {
     import(&rig, "uri --strip-domain", &uri).ok();
     import(&rig, "uri --user bob --name phone", &uri).ok();
     for user in ["alice", "bob"] {
-        assert_eq!(
-            rig.login(user, &Device::from_uri(&uri).code()),
-            Status::Success
-        );
+        assert_eq!(rig.login(user, &Device::from_uri(&uri).code()), Status::Success);
     }
     assert_eq!(rig.account("bob").devices[0].name, "phone");
 }
@@ -123,9 +103,7 @@ fn a_bad_entry_is_named_without_its_secret_and_holds_up_no_other() {
     let rig = Rig::new();
     let file = format!("HOTP bob - {HEX}x\n# staff\nHOTP nobody-here - {HEX}\nHOTP alice - {HEX}");
     let report = import(&rig, "oath", file).exits(3);
-    let report = report
-        .says("import:1: failed bob")
-        .says("import:3: failed nobody-here");
+    let report = report.says("import:1: failed bob").says("import:3: failed nobody-here");
     assert!(!report.to_string().contains(&HEX[..12]), "{report}");
     assert_eq!(rig.login("alice", CODES[0]), Status::Success);
     assert!(rig.account("bob").devices.is_empty());
@@ -141,17 +119,12 @@ fn a_dry_run_prints_what_the_real_one_does_and_changes_nothing() {
         "user,serial,secret,type\nalice,,{HEX},hotp\n{others}\
          alice,,{HEX}22,totp\nalice,,{HEX},hotp\nbob,7,{HEX},hotp\ncarol,7,{HEX},hotp"
     );
-    let mut dry = import(&rig, "csv --virtual --json --dry-run", &file)
-        .exits(3)
-        .json();
+    let mut dry = import(&rig, "csv --virtual --json --dry-run", &file).exits(3).json();
     rig.tfactl(&["registered", "alice", "--virtual"]).exits(1);
     let real = import(&rig, "csv --virtual --json", &file).exits(3).json();
     dry["dry_run"] = false.into();
     assert_eq!(dry, real);
-    assert_eq!(
-        outcomes(&real)[301..],
-        ["added", "skipped", "added", "failed"]
-    );
+    assert_eq!(outcomes(&real)[301..], ["added", "skipped", "added", "failed"]);
     assert_eq!(real["entries"][301]["device"], "token-2");
 }
 
@@ -161,19 +134,14 @@ fn the_accounts_without_strong_recovery_codes_are_named() {
     rig.enroll("bob");
     let file = format!("HOTP alice - {HEX}\nHOTP bob - {HEX}");
     let report = import(&rig, "oath --json", file).ok().json();
-    assert_eq!(
-        report["without_recovery_codes"],
-        serde_json::json!(["alice"])
-    );
+    assert_eq!(report["without_recovery_codes"], serde_json::json!(["alice"]));
 }
 
 #[test]
 fn user_picks_one_account_of_a_file_and_never_gives_away_anothers_token() {
     let rig = Rig::new();
     let file = format!("HOTP alice - {HEX}\nHOTP root - {HEX}");
-    import(&rig, "oath --user bob", &file)
-        .exits(3)
-        .says("no entry for bob");
+    import(&rig, "oath --user bob", &file).exits(3).says("no entry for bob");
     let report = import(&rig, "oath --user alice --json", &file).ok().json();
     assert_eq!(outcomes(&report), ["added"]);
     assert!(rig.account("root").devices.is_empty());

@@ -47,20 +47,13 @@ fn note_imports(module: &[&str], source: &str, imports: &mut Imports) {
     let lines = source.lines().filter(|it| !it.trim().starts_with("//"));
     let code = lines.collect::<Vec<_>>().join("\n");
     let mut paths = Vec::new();
-    for (start, _) in code
-        .match_indices("crate::")
-        .chain(code.match_indices("super::"))
-    {
+    for (start, _) in code.match_indices("crate::").chain(code.match_indices("super::")) {
         if !code[..start].ends_with("::") {
             expand(&code[start..], module.to_vec(), &mut paths);
         }
     }
     for path in paths {
-        if let Some(fork) = module
-            .iter()
-            .zip(&path)
-            .position(|(own, other)| own != other)
-        {
+        if let Some(fork) = module.iter().zip(&path).position(|(own, other)| own != other) {
             let siblings = imports.entry(module[..=fork].join("::")).or_default();
             siblings.insert(path[..=fork].join("::"));
         }
@@ -111,10 +104,7 @@ fn no_sibling_modules_import_each_other() {
         read_folder(&root.join(folder), &[], &mut imports);
         assert!(!imports.is_empty(), "{folder}");
         for (module, sibling) in TOLERATED.iter().filter(|_| folder == "tfad/src") {
-            imports
-                .entry((*module).into())
-                .or_default()
-                .remove(*sibling);
+            imports.entry((*module).into()).or_default().remove(*sibling);
         }
         found.extend(circles(&imports).iter().map(|it| format!("{folder}: {it}")));
     }

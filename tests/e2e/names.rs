@@ -8,10 +8,7 @@ use tfad_api::admin::List;
 /// A rig whose name service is `tests/shims/directory.c`.
 fn with_a_directory(config: &str) -> Rig {
     let builder = Rig::builder().config(config).user("slow");
-    builder
-        .group("admins", &["alice"])
-        .shim("directory")
-        .start()
+    builder.group("admins", &["alice"]).shim("directory").start()
 }
 
 #[test]
@@ -122,9 +119,7 @@ fn names_stay_text_in_the_log() {
         let attempt = rig.pam(user).rhost(odd).ruser(odd).tty(odd).service(odd);
         assert_eq!(attempt.answers(&[odd]).status, Status::AuthErr);
     }
-    wait_until("both are logged", || {
-        rig.log().matches("login refuse").count() == 2
-    });
+    wait_until("both are logged", || rig.log().matches("login refuse").count() == 2);
     for log in [rig.log(), rig.tfactl(&["log"]).ok().stdout] {
         assert!(!log.contains(['\x1b', '\r', '\u{9b}']), "{log:?}");
         assert!(!log.contains("\nlogin pass"), "{log}");

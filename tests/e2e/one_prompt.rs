@@ -17,29 +17,15 @@ fn forward_pass_takes_every_kind_of_code_of_one_account() {
     let rig = Rig::new();
     let phone = rig.enroll("alice");
     import(&rig, "oath", format!("HOTP/E/8 alice - {HEX}")).ok();
-    import(
-        &rig,
-        "google --user alice",
-        "MZXW6YTBOIMZXW6Y\n\" TOTP_AUTH\n31415926",
-    )
-    .ok();
-    for code in [
-        &phone.code(),
-        "84755224",
-        "31415926",
-        &phone.recovery_codes[0],
-    ] {
+    import(&rig, "google --user alice", "MZXW6YTBOIMZXW6Y\n\" TOTP_AUTH\n31415926").ok();
+    for code in [&phone.code(), "84755224", "31415926", &phone.recovery_codes[0]] {
         let typed = format!("{PASSWORD}{code}");
         let outcome = rig.pam("alice").stack(FORWARD).answers(&[&typed]);
         assert_eq!(outcome.status, Status::Success, "{code}");
         assert_eq!(outcome.prompts, ["Password & verification code: "]);
         assert!(!forward(&rig, "alice", &typed));
     }
-    assert!(!forward(
-        &rig,
-        "alice",
-        &format!("wrong{}", phone.next_code())
-    ));
+    assert!(!forward(&rig, "alice", &format!("wrong{}", phone.next_code())));
     assert!(!rig.log().contains(PASSWORD));
 }
 
@@ -57,21 +43,13 @@ fn an_exempt_user_is_asked_for_the_password_once_with_try_first_pass_too() {
 #[test]
 fn a_password_keeps_the_digits_that_it_ends_in() {
     let rig = Rig::new();
-    import(
-        &rig,
-        "oath",
-        format!("HOTP alice - {HEX}\nHOTP/E/8 alice - {HEX}22"),
-    )
-    .ok();
+    import(&rig, "oath", format!("HOTP alice - {HEX}\nHOTP/E/8 alice - {HEX}22")).ok();
     import(&rig, "oath", format!("HOTP bob 4711 {HEX}")).ok();
     let stack = "auth requisite {tfa} forward_pass\n\
                  auth required pam_exec.so expose_authtok quiet /bin/grep -qzxF summer-2024";
     for (user, pin) in [("alice", ""), ("bob", "4711")] {
         let typed = format!("summer-2024{pin}{}", CODES[0]);
-        assert_eq!(
-            rig.pam(user).stack(stack).answers(&[&typed]).status,
-            Status::Success
-        );
+        assert_eq!(rig.pam(user).stack(stack).answers(&[&typed]).status, Status::Success);
     }
 }
 
@@ -116,18 +94,9 @@ fn use_first_pass_never_asks_and_try_first_pass_asks_when_there_is_no_code() {
         (outcome.status, outcome.prompts.get(1).cloned())
     };
     let joined = |counter: usize| format!("{PASSWORD}{}", CODES[counter]);
-    assert_eq!(
-        login("use_first_pass", &[&joined(0)]),
-        (Status::Success, None)
-    );
-    assert_eq!(
-        login("use_first_pass", &[PASSWORD]),
-        (Status::AuthErr, None)
-    );
-    assert_eq!(
-        login("try_first_pass", &[&joined(1)]),
-        (Status::Success, None)
-    );
+    assert_eq!(login("use_first_pass", &[&joined(0)]), (Status::Success, None));
+    assert_eq!(login("use_first_pass", &[PASSWORD]), (Status::AuthErr, None));
+    assert_eq!(login("try_first_pass", &[&joined(1)]), (Status::Success, None));
     let asked = (Status::Success, Some(CODE_PROMPT.into()));
     assert_eq!(login("try_first_pass", &[PASSWORD, CODES[2]]), asked);
     let alone = rig.pam("alice").args("use_first_pass").answers(&[]);
@@ -162,12 +131,7 @@ fn a_peers_argument_is_accepted_or_refused_with_what_replaces_it() {
 fn a_virtual_account_shares_no_device_with_the_unix_account_of_its_name() {
     let rig = Rig::with_config("virtual_services = ['vpn']");
     let phone = rig.enroll("alice");
-    import(
-        &rig,
-        "oath --virtual",
-        format!("HOTP alice - {HEX}\nHOTP carol - {HEX}"),
-    )
-    .ok();
+    import(&rig, "oath --virtual", format!("HOTP alice - {HEX}\nHOTP carol - {HEX}")).ok();
     let vpn = |user, code: &str| rig.pam(user).service("vpn").answers(&[code]).status;
     assert_eq!(vpn("alice", &phone.code()), Status::AuthErr);
     assert_eq!(vpn("alice", &phone.recovery_codes[0]), Status::AuthErr);
@@ -219,9 +183,7 @@ END"
 
 /// Asks FreeRADIUS, once it listens, about alice. `attributes` are more of the request's.
 pub fn ask_freeradius(host: &Host, typed: &str, attributes: &str) -> Run {
-    wait_until("FreeRADIUS listens", || {
-        host.sh("ss -Hlun sport = 1812 | grep 1812").status == 0
-    });
+    wait_until("FreeRADIUS listens", || host.sh("ss -Hlun sport = 1812 | grep 1812").status == 0);
     host.sh(&format!(
         "echo 'User-Name=alice,User-Password=\"{typed}\",{attributes}' |
          radclient -x -r 1 -t 60 127.0.0.1 auth testing123"
@@ -235,17 +197,12 @@ fn freeradius_takes_the_password_and_the_code_in_one_field() {
     host.start_service("radius", "freeradius -f -l stdout");
     let ask = |typed: String| ask_freeradius(&host, &typed, "");
     let code = phone.code();
-    ask(format!("{PASSWORD}{code}"))
-        .ok()
-        .says("Received Access-Accept");
-    for typed in [
-        format!("{PASSWORD}{code}"),
-        PASSWORD.into(),
-        format!("wrong{}", phone.next_code()),
-    ] {
+    ask(format!("{PASSWORD}{code}")).ok().says("Received Access-Accept");
+    for typed in
+        [format!("{PASSWORD}{code}"), PASSWORD.into(), format!("wrong{}", phone.next_code())]
+    {
         ask(typed).says("Received Access-Reject");
     }
     host.expect_log("service=\"radiusd\" device=\"app\"");
-    host.sh("grep -P \"^Uid:\\t$(id -u freerad)\\t\" /proc/$(cat /run/radius.pid)/status")
-        .ok();
+    host.sh("grep -P \"^Uid:\\t$(id -u freerad)\\t\" /proc/$(cat /run/radius.pid)/status").ok();
 }

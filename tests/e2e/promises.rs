@@ -35,11 +35,12 @@ impl Facts {
     fn add_shape(&mut self, path: &str, value: &Value) {
         let kind = match value {
             Value::Object(fields) => {
-                return (fields.iter())
+                return fields
+                    .iter()
                     .for_each(|(key, value)| self.add_shape(&format!("{path}.{key}"), value));
             }
             Value::Array(items) if !items.is_empty() => {
-                return (items.iter()).for_each(|item| self.add_shape(&format!("{path}[]"), item));
+                return items.iter().for_each(|item| self.add_shape(&format!("{path}[]"), item));
             }
             Value::Array(_) => "list",
             Value::String(_) => "string",

@@ -166,11 +166,7 @@ fn check(stake: Stake) {
         seen.set(counts);
     });
     let [failed, killed, admitted] = seen.get();
-    assert!(
-        failed >= 5 && killed >= 1 && admitted >= 5,
-        "too few cases: {:?}",
-        seen.get()
-    );
+    assert!(failed >= 5 && killed >= 1 && admitted >= 5, "too few cases: {:?}", seen.get());
 }
 
 /// Whether the log has a pass of the module after `offset`.

@@ -111,17 +111,10 @@ fn a_device_that_cannot_be_stored_fails_setcred() {
 #[test]
 fn a_caller_that_falls_silent_registers_nothing_and_the_log_says_so() {
     let rig = Rig::builder().config(ENROLL).shim("uptime").start();
-    let mut login = rig
-        .pam("alice")
-        .service("radiusd")
-        .stack(PASSWORD_LAST)
-        .begin();
+    let mut login = rig.pam("alice").service("radiusd").stack(PASSWORD_LAST).begin();
     register(&mut login);
     rig.set_elapsed(300);
-    assert!(
-        rig.expect_log("never told how the login ended")
-            .contains("radiusd")
-    );
+    assert!(rig.expect_log("never told how the login ended").contains("radiusd"));
     login.answer(PASSWORD);
     login.finish();
     assert_eq!(login.setcred(), Status::CredErr);
@@ -138,10 +131,7 @@ fn a_later_attempt_on_the_handle_does_not_confirm_an_earlier_one() {
     assert_ne!(login.finish().status, Status::Success);
     login.set_user("bob");
     login.authenticate();
-    assert_eq!(
-        login.answers(&[&phone.code(), PASSWORD]).status,
-        Status::Success
-    );
+    assert_eq!(login.answers(&[&phone.code(), PASSWORD]).status, Status::Success);
     assert_eq!(login.setcred(), Status::Success);
     assert_eq!(devices(&rig, "alice"), 0);
 }
@@ -150,10 +140,7 @@ fn a_later_attempt_on_the_handle_does_not_confirm_an_earlier_one() {
 fn an_unknown_user_is_not_offered_a_key() {
     let rig = Rig::with_config(ENROLL);
     let outcome = rig.pam("nobody-at-all").answers(&["123456"]);
-    assert_eq!(
-        (outcome.status, outcome.prompts),
-        (Status::AuthErr, vec![CODE_PROMPT.into()])
-    );
+    assert_eq!((outcome.status, outcome.prompts), (Status::AuthErr, vec![CODE_PROMPT.into()]));
 }
 
 fn register_at(terminal: &mut Terminal, password: &str) -> Device {
@@ -162,23 +149,14 @@ fn register_at(terminal: &mut Terminal, password: &str) -> Device {
     terminal.send_line(&phone.code());
     let sheet = terminal.expect("Enter");
     terminal.send_line("");
-    let recovery_codes = recovery_codes(&sheet)
-        .into_iter()
-        .map(str::to_owned)
-        .collect();
-    Device {
-        recovery_codes,
-        ..phone
-    }
+    let recovery_codes = recovery_codes(&sheet).into_iter().map(str::to_owned).collect();
+    Device { recovery_codes, ..phone }
 }
 
 #[test]
 #[ignore = "needs root"]
 fn a_new_user_registers_by_scanning_the_prompt_and_is_asked_for_a_code_the_next_time() {
-    let host = Host::builder()
-        .config(ENROLL)
-        .protect(&["sshd", "login"])
-        .start();
+    let host = Host::builder().config(ENROLL).protect(&["sshd", "login"]).start();
     let ssh = || host.ssh("alice@localhost");
     let console = || host.console("bob");
     for connect in [&ssh as &dyn Fn() -> Terminal, &console] {
@@ -186,19 +164,12 @@ fn a_new_user_registers_by_scanning_the_prompt_and_is_asked_for_a_code_the_next_
         let phone = register_at(&mut first, PASSWORD);
         assert_eq!(phone.recovery_codes.len(), 10, "{}", first.screen());
         first.expect("@testhost:");
-        let screen = first
-            .send_line("env; exit")
-            .finish()
-            .ok()
-            .says("SHELL=")
-            .stdout;
+        let screen = first.send_line("env; exit").finish().ok().says("SHELL=").stdout;
         assert!(!screen.contains("PAM_TFA"), "{screen}");
 
         for code in [&phone.next_code(), &phone.recovery_codes[0]] {
             let mut next = connect();
-            next.answer("Password: ", PASSWORD)
-                .answer(CODE_PROMPT, code)
-                .expect("@testhost:");
+            next.answer("Password: ", PASSWORD).answer(CODE_PROMPT, code).expect("@testhost:");
             assert_eq!(scan(&next.screen(), Theme::Dark), None);
         }
     }
@@ -208,10 +179,7 @@ fn a_new_user_registers_by_scanning_the_prompt_and_is_asked_for_a_code_the_next_
 #[ignore = "needs root"]
 fn a_wrong_password_registers_nothing_in_a_stack_that_still_calls_the_module() {
     let host = Host::builder().config(ENROLL).protect(&["sshd"]).start();
-    host.write(
-        "/etc/pam.d/common-auth",
-        "auth required pam_unix.so nodelay\n",
-    );
+    host.write("/etc/pam.d/common-auth", "auth required pam_unix.so nodelay\n");
 
     let mut ssh = host.ssh("alice@localhost true");
     let strangers = register_at(&mut ssh, "a guess");

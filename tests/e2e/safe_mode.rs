@@ -51,10 +51,7 @@ fn the_file_without_safe_mode_changes_nothing() {
         assert_eq!(outcome.prompts, [SAFE_MODE_PROMPT, CODE_PROMPT]);
         assert_eq!(outcome.status, Status::AuthErr);
     }
-    assert_eq!(
-        rig.pam("alice").answers(&["", "safe-mode"]).status,
-        Status::AuthErr
-    );
+    assert_eq!(rig.pam("alice").answers(&["", "safe-mode"]).status, Status::AuthErr);
     let outcome = rig.pam("alice").answers_and_setcred(&["", &phone.code()]);
     assert_eq!(outcome.status, Status::Success);
     assert!(file.exists());
@@ -64,11 +61,7 @@ fn the_file_without_safe_mode_changes_nothing() {
 #[ignore = "needs root"]
 fn an_empty_file_counts_once_whatever_its_mode_and_in_either_directory() {
     let rig = Rig::new();
-    for (path, mode) in [
-        (FILE, 0o000),
-        (FILE, 0o666),
-        ("run/backup/skip_tfa_for_alice", 0o600),
-    ] {
+    for (path, mode) in [(FILE, 0o000), (FILE, 0o666), ("run/backup/skip_tfa_for_alice", 0o600)] {
         let file = rig.write(path, "");
         fs::set_permissions(&file, fs::Permissions::from_mode(mode)).unwrap();
         assert_not_offered(rig.pam("bob"));
@@ -84,10 +77,7 @@ fn of_16_racing_logins_one_passes() {
     let rig = Rig::new();
     for service in ["sshd", "radiusd"] {
         touch(&rig);
-        let mut passed = race(
-            (0..16).map(|_| rig.pam("alice").service(service)),
-            "safe-mode",
-        );
+        let mut passed = race((0..16).map(|_| rig.pam("alice").service(service)), "safe-mode");
         assert_eq!(passed.len(), 1);
         passed[0].setcred();
     }
@@ -99,9 +89,7 @@ fn a_link_a_pipe_a_directory_or_anothers_file_never_counts() {
     let file = rig.path(FILE);
     let check_and_remove = || {
         assert_not_offered(rig.pam("alice"));
-        fs::remove_file(&file)
-            .or_else(|_| fs::remove_dir(&file))
-            .unwrap();
+        fs::remove_file(&file).or_else(|_| fs::remove_dir(&file)).unwrap();
     };
     symlink(rig.write("an-empty-file", ""), &file).unwrap();
     check_and_remove();
@@ -145,10 +133,7 @@ fn a_file_that_is_swapped_or_revoked_while_the_prompt_is_open_does_not_count() {
 #[ignore = "needs root"]
 fn an_expired_or_garbled_file_does_not_count() {
     let rig = Rig::new();
-    for contents in [
-        format!("expires={}\n", unix_time() - 1),
-        "expires=soon\n".into(),
-    ] {
+    for contents in [format!("expires={}\n", unix_time() - 1), "expires=soon\n".into()] {
         rig.write(FILE, contents);
         assert_not_offered(rig.pam("alice"));
     }
@@ -184,11 +169,7 @@ fn a_stack_that_passes_uses_the_override_up_at_any_service_without_setcred() {
 
 /// A login that has claimed the override, and now asks for the password.
 fn at_the_password(rig: &Rig) -> Login {
-    let mut login = rig
-        .pam("alice")
-        .service("sshd")
-        .stack(PASSWORD_LAST)
-        .begin();
+    let mut login = rig.pam("alice").service("sshd").stack(PASSWORD_LAST).begin();
     assert_eq!(login.prompt(), SAFE_MODE_PROMPT);
     login.answer("safe-mode");
     assert_eq!(login.prompt(), "Password: ");
@@ -251,11 +232,7 @@ fn in_every_broken_state_touch_and_safe_mode_let_the_user_in_once() {
             assert_ne!(outcome.status, Status::Success, "{state}");
             host.sh(&format!("umask 077; touch {ON_HOST}")).ok();
             way_in(&host);
-            assert_eq!(
-                host.sh("ls -A /var/lib/tfad/backup").ok().stdout,
-                "",
-                "{state}"
-            );
+            assert_eq!(host.sh("ls -A /var/lib/tfad/backup").ok().stdout, "", "{state}");
             assert_ne!(login("safe-mode").status, Status::Success, "{state}");
         }
     };
@@ -286,45 +263,30 @@ fn in_every_broken_state_touch_and_safe_mode_let_the_user_in_once() {
     }
 
     let log = host.log();
-    let uses = log
-        .lines()
-        .filter(|line| line.contains("login pass reason=override"));
+    let uses = log.lines().filter(|line| line.contains("login pass reason=override"));
     // 80 is the facility authpriv, and 4 the level warning.
     let priorities: Vec<u8> = uses.map(|line| line[1..3].parse().unwrap()).collect();
     assert_eq!(priorities.len(), 10);
-    assert!(
-        priorities
-            .iter()
-            .all(|priority| (80..=84).contains(priority))
-    );
+    assert!(priorities.iter().all(|priority| (80..=84).contains(priority)));
 }
 
 #[test]
 #[ignore = "needs root"]
 fn a_file_that_cannot_be_renamed_does_not_count() {
     let host = Host::builder().start();
-    host.sh(&format!(
-        "touch {ON_HOST}; mount --bind -o ro /var/lib/tfad/backup{{,}}"
-    ))
-    .ok();
+    host.sh(&format!("touch {ON_HOST}; mount --bind -o ro /var/lib/tfad/backup{{,}}")).ok();
     let outcome = host.pam("alice").answers(&["safe-mode", ""]);
     assert_eq!(outcome.status, Status::AuthErr);
 
     host.sh("touch /run/tfad/backup/skip_tfa_for_alice").ok();
-    assert_eq!(
-        host.pam("alice").answers(&["safe-mode"]).status,
-        Status::Success
-    );
+    assert_eq!(host.pam("alice").answers(&["safe-mode"]).status, Status::Success);
 }
 
 #[test]
 #[ignore = "needs root"]
 fn a_wrong_password_over_ssh_does_not_use_up_the_override() {
     let host = Host::builder().protect(&["sshd"]).start();
-    host.write(
-        "/etc/pam.d/common-auth",
-        "auth required pam_unix.so nodelay\n",
-    );
+    host.write("/etc/pam.d/common-auth", "auth required pam_unix.so nodelay\n");
     host.sh(&format!("touch {ON_HOST}")).ok();
 
     let mut ssh = host.ssh("-o NumberOfPasswordPrompts=1 alice@localhost true");
@@ -354,12 +316,8 @@ fn the_override_works_for_su_and_sudo() {
 #[ignore = "needs root"]
 fn a_wrong_password_at_sudo_gives_the_override_back_for_the_next_try() {
     let host = Host::builder().protect(&["sudo"]).start();
-    host.write(
-        "/etc/pam.d/common-auth",
-        "auth required pam_unix.so nodelay\n",
-    );
-    host.sh(&format!("usermod -aG sudo alice; touch {ON_HOST}"))
-        .ok();
+    host.write("/etc/pam.d/common-auth", "auth required pam_unix.so nodelay\n");
+    host.sh(&format!("usermod -aG sudo alice; touch {ON_HOST}")).ok();
     let mut sudo = host.terminal("alice", "sudo id");
     safe_mode(&mut sudo, "a guess");
     safe_mode(&mut sudo, PASSWORD);
@@ -372,10 +330,7 @@ fn the_override_works_and_is_logged_while_the_store_hangs() {
     let rig = Rig::builder().shim("flushes").start();
     touch(&rig);
     rig.write("stuck-disk", "");
-    let outcome = rig
-        .pam("alice")
-        .service("sshd")
-        .answers_and_setcred(&["safe-mode"]);
+    let outcome = rig.pam("alice").service("sshd").answers_and_setcred(&["safe-mode"]);
     assert_eq!(outcome.status, Status::Success);
     rig.expect_log("reason=override");
     assert_eq!(files_left(&rig), 0);

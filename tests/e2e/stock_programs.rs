@@ -28,10 +28,7 @@ fn ssh_takes_the_password_and_a_code_once() {
     assert!(!screen.contains(&code), "{screen}");
     let line = host.expect_log("login pass");
     assert!(line.starts_with("<8") && line.contains("tfad["), "{line}");
-    assert!(
-        line.contains(r#"user="alice" service="sshd" tty="ssh" device="phone""#),
-        "{line}"
-    );
+    assert!(line.contains(r#"user="alice" service="sshd" tty="ssh" device="phone""#), "{line}");
     assert!(line.contains(r#"rhost="127.0.0.1""#) || line.contains(r#"rhost="::1""#));
 
     ssh(&code).exits(255);
@@ -71,10 +68,7 @@ fn sudo_asks_for_the_code_of_the_caller() {
     host.sh("usermod -aG sudo alice").ok();
     let mut sudo = log_in(host.terminal("alice", "sudo id"), &phone.wrong_code());
     sudo.expect("Sorry, try again.");
-    log_in(sudo, &phone.code())
-        .finish()
-        .ok()
-        .says("uid=0(root)");
+    log_in(sudo, &phone.code()).finish().ok().says("uid=0(root)");
 }
 
 #[test]
@@ -100,10 +94,7 @@ fn plain_password_authentication_is_refused_and_the_log_names_the_setting() {
     let mut ssh = host.ssh(&format!("{ONE_TRY} alice@localhost true"));
     ssh.answer("password: ", PASSWORD).finish().exits(255);
     host.expect_log("KbdInteractiveAuthentication yes");
-    assert_eq!(
-        host.sh("tfactl list alice --json").ok().json()["failures"],
-        0
-    );
+    assert_eq!(host.sh("tfactl list alice --json").ok().json()["failures"], 0);
     assert!(!host.log().contains(PASSWORD));
 }
 
@@ -133,24 +124,14 @@ fn the_secret_word_admits_over_ssh_and_at_the_console_and_nothing_else_does() {
     let builder = Host::builder().user("harry").config(config);
     let host = builder.protect(&["sshd", "login"]).start();
     host.sh("sed -i '/pam_faildelay/d' /etc/pam.d/login").ok();
-    host.sh("sed -i 's/pam_unix.so/& nodelay/' /etc/pam.d/common-auth")
-        .ok();
+    host.sh("sed -i 's/pam_unix.so/& nodelay/' /etc/pam.d/common-auth").ok();
     let say = |mut terminal: Terminal, word: &str| {
-        terminal
-            .answer("Password: ", PASSWORD)
-            .answer("Name the secret!", word);
+        terminal.answer("Password: ", PASSWORD).answer("Name the secret!", word);
         terminal
     };
     let ssh = |word| say(host.ssh(&format!("{ONE_TRY} harry@localhost true")), word).finish();
 
-    for word in [
-        "",
-        "sherbet lemon",
-        "SherbetLemon",
-        "Sherbet",
-        "Sherbet Lemons",
-        "safe-mode",
-    ] {
+    for word in ["", "sherbet lemon", "SherbetLemon", "Sherbet", "Sherbet Lemons", "safe-mode"] {
         ssh(word).exits(255);
     }
     ssh("Sherbet Lemon").ok();
@@ -180,10 +161,8 @@ fn ssh_shows_a_notice_after_a_pass_whatever_it_runs_unless_it_is_quiet() {
         assert_eq!(screen.contains(&notice), is_shown, "{command}: {screen}");
     }
 
-    let mut ssh = log_in(
-        host.ssh("alice@localhost echo output >/tmp/out"),
-        &phone.recovery_codes[4],
-    );
+    let mut ssh =
+        log_in(host.ssh("alice@localhost echo output >/tmp/out"), &phone.recovery_codes[4]);
     ssh.finish().ok().says("5 recovery codes left");
     assert_eq!(host.read("/tmp/out"), "output\n");
 }
@@ -194,10 +173,7 @@ fn ssh_shows_the_cause_of_a_refusal_at_once_and_on_the_last_try_too() {
     let (host, phone) = host_with_alice(&["sshd"]);
     let code = phone.next_code();
     host.pam("alice").answers(&[&code]);
-    let mut ssh = log_in(
-        host.ssh("-o NumberOfPasswordPrompts=2 alice@localhost true"),
-        &code,
-    );
+    let mut ssh = log_in(host.ssh("-o NumberOfPasswordPrompts=2 alice@localhost true"), &code);
     ssh.expect("wait for the next code");
     let mut ssh = log_in(ssh, &code);
     ssh.expect("wait for the next code");
@@ -208,10 +184,7 @@ fn ssh_shows_the_cause_of_a_refusal_at_once_and_on_the_last_try_too() {
         (format!("scp {ONE_TRY} /etc/hosts alice@localhost:"), true),
         (format!("ssh {ONE_TRY} -q alice@localhost true"), false),
     ] {
-        let screen = log_in(host.terminal("root", &client), &code)
-            .finish()
-            .exits(255)
-            .stdout;
+        let screen = log_in(host.terminal("root", &client), &code).finish().exits(255).stdout;
         assert_eq!(screen.contains("next code"), is_shown, "{client}: {screen}");
     }
 }
@@ -221,9 +194,6 @@ fn ssh_shows_the_cause_of_a_refusal_at_once_and_on_the_last_try_too() {
 fn with_the_real_name_service_an_unknown_user_looks_like_a_wrong_code() {
     let host = Host::builder().start();
     let outcome = host.pam("nobody-at-all").answers(&["123456"]);
-    assert_eq!(
-        (outcome.status, outcome.prompts),
-        (Status::AuthErr, vec![CODE_PROMPT.into()])
-    );
+    assert_eq!((outcome.status, outcome.prompts), (Status::AuthErr, vec![CODE_PROMPT.into()]));
     host.expect_log("reason=unknown-user");
 }

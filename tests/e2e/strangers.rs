@@ -59,12 +59,8 @@ fn a_spray_is_bounded_and_harms_no_real_user(rig: &Rig, records: impl Fn() -> us
     assert_eq!(vpn(rig, "erin", "right"), Status::Success);
     guess(rig, "erin", 1);
     rig.tfactl(&["set", "gina", "--virtual", "room=7"]).ok();
-    let sprayed = |number| {
-        (
-            format!("virtual:made-up-{number}"),
-            json!({"throttle": {"failures": 2}}),
-        )
-    };
+    let sprayed =
+        |number| (format!("virtual:made-up-{number}"), json!({"throttle": {"failures": 2}}));
     restore_records(rig, (0..10_300).map(sprayed)).ok();
 
     rig.restart();
@@ -82,9 +78,8 @@ fn sqlite_keeps_10_000_made_up_names_and_the_throttles_of_real_users() {
     a_spray_is_bounded_and_harms_no_real_user(&rig, || {
         rig.stop();
         let database = rusqlite::Connection::open(rig.path("state/registry.db")).unwrap();
-        let count = database.query_row("SELECT count(*) FROM record", [], |row| {
-            row.get::<_, u32>(0)
-        });
+        let count =
+            database.query_row("SELECT count(*) FROM record", [], |row| row.get::<_, u32>(0));
         drop(database);
         rig.start();
         count.unwrap() as usize
@@ -97,9 +92,6 @@ fn so_does_a_fleet_of_format_1() {
     let rig = database.first_host(CONFIG);
     database.sql("UPDATE tfa_registry SET format = 1");
     a_spray_is_bounded_and_harms_no_real_user(&rig, || {
-        database
-            .sql("SELECT count(*) FROM tfa_record")
-            .parse()
-            .unwrap()
+        database.sql("SELECT count(*) FROM tfa_record").parse().unwrap()
     });
 }

@@ -65,8 +65,7 @@ fn a_missing_daemon_is_a_failure_and_never_a_no() {
     for line in ["registered alice", "try alice", "status", "list --all"] {
         let ran = tfactl(&rig, &format!("{line} --json")).exits(3);
         assert_eq!(ran.json()["error"]["kind"], "unreachable");
-        ran.says(rig.socket().to_str().unwrap())
-            .says("\nIf it is not running, start it");
+        ran.says(rig.socket().to_str().unwrap()).says("\nIf it is not running, start it");
     }
 }
 
@@ -108,21 +107,10 @@ fn the_manual_page_and_the_completions_cover_every_verb() {
     assert_eq!(page.stderr, "");
 
     let help = tfactl(&rig, "--help").ok().stdout;
-    let listing = help
-        .split("Commands:\n")
-        .nth(1)
-        .unwrap()
-        .split("\n  help")
-        .next()
-        .unwrap();
-    let verbs = listing
-        .lines()
-        .filter_map(|line| line.strip_prefix("  ")?.split(' ').next());
+    let listing = help.split("Commands:\n").nth(1).unwrap().split("\n  help").next().unwrap();
+    let verbs = listing.lines().filter_map(|line| line.strip_prefix("  ")?.split(' ').next());
     let verbs: Vec<&str> = verbs.filter(|verb| !verb.is_empty()).collect();
-    assert!(
-        verbs.contains(&"enroll") && !verbs.contains(&"generate"),
-        "{verbs:?}"
-    );
+    assert!(verbs.contains(&"enroll") && !verbs.contains(&"generate"), "{verbs:?}");
     for verb in verbs {
         assert!(page.stdout.contains(&format!("\n   {verb}\n")), "{verb}");
         for script in ["tfactl.bash", "_tfactl", "tfactl.fish"] {

@@ -27,19 +27,12 @@ impl Guarded {
     }
 
     fn from(&self, service: &str, rhost: &str, answer: &str) -> Outcome {
-        self.rig
-            .pam("alice")
-            .service(service)
-            .rhost(rhost)
-            .answers(&[answer])
+        self.rig.pam("alice").service(service).rhost(rhost).answers(&[answer])
     }
 
     fn guess(&self, times: usize) {
         for _ in 0..times {
-            assert_eq!(
-                self.from("sshd", "203.0.113.9", &self.wrong).status,
-                Status::AuthErr
-            );
+            assert_eq!(self.from("sshd", "203.0.113.9", &self.wrong).status, Status::AuthErr);
         }
     }
 
@@ -75,10 +68,7 @@ fn a_wait_refuses_the_right_code_even_after_kill_9_and_spends_nothing() {
 
     let code = alice.phone.next_code();
     let (right, wrong) = (alice.owner(&code), alice.owner(&alice.wrong));
-    assert_eq!(
-        (right.status, wrong.status),
-        (Status::AuthErr, Status::AuthErr)
-    );
+    assert_eq!((right.status, wrong.status), (Status::AuthErr, Status::AuthErr));
     alice.rig.expect_log("reason=throttled");
     assert_eq!(alice.rig.login("bob", &bob.code()), Status::Success);
 
@@ -105,9 +95,7 @@ fn prompts_opened_in_advance_gain_no_guesses() {
     let mut logins: Vec<Login> = (0..16).map(|_| alice.rig.pam("alice").begin()).collect();
     logins.iter_mut().for_each(|login| drop(login.prompt()));
     let mut last = logins.pop().unwrap();
-    logins
-        .iter_mut()
-        .for_each(|login| login.answer(&alice.wrong));
+    logins.iter_mut().for_each(|login| login.answer(&alice.wrong));
     for login in &mut logins {
         assert_eq!(login.finish().status, Status::AuthErr);
     }
@@ -151,10 +139,7 @@ fn a_pass_forgives_only_its_own_recent_typos() {
 fn a_recovery_code_passes_during_a_wait_and_leaves_the_wait_standing() {
     let alice = Guarded::new();
     alice.guess(3);
-    assert_eq!(
-        alice.owner(&alice.phone.recovery_codes[0]).status,
-        Status::Success
-    );
+    assert_eq!(alice.owner(&alice.phone.recovery_codes[0]).status, Status::Success);
     assert_eq!(alice.state(), (3, 1));
 }
 
@@ -171,11 +156,6 @@ fn a_pass_tells_once_of_the_wrong_codes_since_the_last_login() {
 fn failures_count_against_the_account_whose_device_was_asked_for() {
     let alice = Guarded::new();
     alice.rig.enroll("bob");
-    alice
-        .rig
-        .pam("bob")
-        .service("su")
-        .ruser("alice")
-        .answers(&[&alice.wrong]);
+    alice.rig.pam("bob").service("su").ruser("alice").answers(&[&alice.wrong]);
     assert_eq!((alice.state().0, alice.rig.account("bob").failures), (1, 0));
 }

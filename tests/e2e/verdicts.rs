@@ -15,10 +15,7 @@ fn a_right_code_passes_over_the_socket_and_over_the_bus() {
         assert_eq!((login.prompt().as_str(), login.echo), (CODE_PROMPT, false));
         login.answer(phone.code());
         let outcome = login.finish();
-        assert_eq!(
-            (outcome.status, outcome.messages),
-            (Status::Success, vec![])
-        );
+        assert_eq!((outcome.status, outcome.messages), (Status::Success, vec![]));
         assert_eq!(login.setcred(), Status::Success);
         rig.expect_log(
             r#"login pass reason=code rhost="192.0.2.1" user="alice" service="sshd" device="phone""#,
@@ -62,10 +59,7 @@ fn a_pass_does_not_carry_over_to_the_next_call_on_the_handle() {
     let mut login = rig.pam("alice").begin();
     assert_eq!(login.answers(&[&phone.code()]).status, Status::Success);
     login.authenticate();
-    assert_eq!(
-        login.answers(&[&phone.wrong_code()]).status,
-        Status::AuthErr
-    );
+    assert_eq!(login.answers(&[&phone.wrong_code()]).status, Status::AuthErr);
 }
 
 #[test]
@@ -98,10 +92,7 @@ fn the_prompt_can_be_reworded_and_shown() {
     let code = phone.code();
     let outcome = login.answers(&[&code]);
     assert_eq!(outcome.status, Status::Success);
-    assert_eq!(
-        (outcome.prompts, login.echo),
-        (vec!["Your token: ".into()], true)
-    );
+    assert_eq!((outcome.prompts, login.echo), (vec!["Your token: ".into()], true));
     assert!(outcome.syslog.contains("alice") && !outcome.syslog.contains(&code));
 }
 
@@ -111,11 +102,7 @@ fn a_disabled_device_neither_passes_nor_counts_as_none() {
     let phone = rig.enroll("alice");
     let set = |enabled| {
         let (who, device) = (Rig::who("alice"), "phone".into());
-        rig.call(&SetEnabled {
-            who,
-            device,
-            enabled,
-        })
+        rig.call(&SetEnabled { who, device, enabled })
     };
     set(false);
     let outcome = rig.pam("alice").args("nullok").answers(&[&phone.code()]);
@@ -201,10 +188,7 @@ fn a_handler_that_asks_nothing_exempts_no_one() {
            prepare = [{ action = "say", message = "Welcome" }]"#,
     );
     let status = rig.login("bob", "123456");
-    assert!(
-        matches!(status, Status::AuthErr | Status::AuthinfoUnavail),
-        "{status:?}"
-    );
+    assert!(matches!(status, Status::AuthErr | Status::AuthinfoUnavail), "{status:?}");
     rig.expect_log("all talk");
 }
 
@@ -216,10 +200,7 @@ fn a_handler_that_fails_on_its_way_to_allow_refuses() {
            prepare = [{ action = "say", message = "Hello {account.nickname}" }, { action = "allow" }]"#,
     );
     let status = rig.login("bob", "123456");
-    assert!(
-        matches!(status, Status::AuthErr | Status::AuthinfoUnavail),
-        "{status:?}"
-    );
+    assert!(matches!(status, Status::AuthErr | Status::AuthinfoUnavail), "{status:?}");
     assert!(rig.expect_log("reason=handler-failed").contains("nickname"));
 }
 

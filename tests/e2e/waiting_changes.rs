@@ -65,10 +65,7 @@ fn a_registration_ends_with_the_factor_that_was_proven() {
             let login = begin(&rig, Some(&rig.enroll("alice").recovery_codes[0]));
             let (_, got_through) = register_around(login, moment, || drop(rig.tfactl(verb).ok()));
             let devices = rig.account("alice").devices;
-            assert!(
-                !got_through && devices.iter().all(|it| it.name == "phone"),
-                "{verb:?}"
-            );
+            assert!(!got_through && devices.iter().all(|it| it.name == "phone"), "{verb:?}");
         }
     }
 }
@@ -129,14 +126,10 @@ fn an_expired_invitation_refuses_until_an_admin_acts() {
     rig.tfactl(&["invite", "alice", "--expires", "1h"]).ok();
     rig.set_clock(3601);
     let outcome = rig.pam("alice").answers(&[]);
-    assert_eq!(
-        (outcome.status, outcome.prompts.len()),
-        (Status::AuthErr, 0)
-    );
+    assert_eq!((outcome.status, outcome.prompts.len()), (Status::AuthErr, 0));
     assert!(outcome.told("Ask an administrator for a new one"));
     rig.expect_log("reason=invitation-ended");
-    rig.tfactl(&["explain", "alice", "--service", "sshd"])
-        .says("tfactl invite");
+    rig.tfactl(&["explain", "alice", "--service", "sshd"]).says("tfactl invite");
 
     rig.set_clock(0);
     assert!(register_around(begin(&rig, Some(&invite(&rig))), 0, || ()).1);
@@ -149,11 +142,7 @@ fn the_user_hears_first_that_time_is_short_and_need_not_copy_against_the_clock()
     let prompt = login.prompt();
     assert!(prompt.starts_with("Nothing counts until this login ends. It usually has 2 minutes"));
     login.answer(scan_prompt(&prompt).code());
-    assert!(
-        login
-            .prompt()
-            .ends_with("Press Enter now, and then copy them: ")
-    );
+    assert!(login.prompt().ends_with("Press Enter now, and then copy them: "));
 }
 
 const NEW_ALICE: &str = "userdel alice; useradd --uid 4242 alice";
@@ -173,20 +162,17 @@ fn a_registration_does_not_pass_to_the_next_holder_of_the_name() {
 fn an_override_is_for_the_uid_that_had_the_name_when_it_was_placed() {
     let host = Host::builder().start();
     let is_offered = |user| host.pam(user).begin().prompt() == SAFE_MODE_PROMPT;
-    host.sh("touch /var/lib/tfad/backup/skip_tfa_for_alice")
-        .ok();
+    host.sh("touch /var/lib/tfad/backup/skip_tfa_for_alice").ok();
     tfa_tests::wait_until("tfad has seen the file", || {
         host.exists("/var/lib/tfad/override-owners")
     });
     host.stop_service("tfad", "TERM");
-    host.sh("tfactl override bob; userdel bob; useradd --uid 4243 bob")
-        .ok();
+    host.sh("tfactl override bob; userdel bob; useradd --uid 4243 bob").ok();
     host.sh(NEW_ALICE).ok();
     host.start_tfad();
     assert!(!is_offered("alice") && !is_offered("bob"));
     host.expect_log("had that name");
 
-    host.sh("touch /var/lib/tfad/backup/skip_tfa_for_alice; tfactl override bob")
-        .ok();
+    host.sh("touch /var/lib/tfad/backup/skip_tfa_for_alice; tfactl override bob").ok();
     assert!(is_offered("alice") && is_offered("bob"));
 }

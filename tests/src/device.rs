@@ -37,7 +37,7 @@ impl Device {
         assert!(uri.starts_with("otpauth://totp/"), "not a TOTP URI: {uri}");
         let (_, query) = uri.trim_end().split_once('?').unwrap();
         let field = |name: &str| {
-            (query.split('&')).find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='))
+            query.split('&').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='))
         };
         Self {
             secret: field("secret").unwrap().into(),

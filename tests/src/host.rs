@@ -16,12 +16,8 @@ use crate::process::{Capture, expect_line};
 use crate::terminal::open_master;
 use crate::{Attempt, Device, PASSWORD, Process, Run, Terminal, product, run, wait_until};
 
-const ENVIRONMENT: [(&str, &str); 4] = [
-    ("PATH", "/usr/sbin:/usr/bin"),
-    ("HOME", "/root"),
-    ("LANG", "C.UTF-8"),
-    ("TERM", "dumb"),
-];
+const ENVIRONMENT: [(&str, &str); 4] =
+    [("PATH", "/usr/sbin:/usr/bin"), ("HOME", "/root"), ("LANG", "C.UTF-8"), ("TERM", "dumb")];
 
 /// Its name is `testhost`, its only network is loopback, and the source tree is at
 /// `/run/host/source`. Threads may share it. When a test fails, its syslog is printed.
@@ -38,14 +34,7 @@ impl Host {
         assert!(geteuid().is_root(), "a throwaway host needs root");
         let mut unshare = Command::new("unshare");
         unshare.env_clear().envs(ENVIRONMENT);
-        unshare.args([
-            "--mount",
-            "--net",
-            "--pid",
-            "--uts",
-            "--ipc",
-            "--kill-child",
-        ]);
+        unshare.args(["--mount", "--net", "--pid", "--uts", "--ipc", "--kill-child"]);
         unshare.args(["--propagation=private", "bash", "-c"]);
         unshare.args([include_str!("host/init.sh"), "init.sh"]);
         unshare.arg(product::dir()).arg(product::pam_driver());
@@ -158,8 +147,7 @@ impl Host {
     #[track_caller]
     pub fn start_service(&self, name: &str, command: &str) {
         let detached = format!("setsid {command} </dev/null >>/run/{name}.out 2>&1");
-        self.sh(&format!("{detached} & echo $! >/run/{name}.pid"))
-            .ok();
+        self.sh(&format!("{detached} & echo $! >/run/{name}.pid")).ok();
     }
 
     /// Sends `signal` (`TERM`, `KILL`) to `tfad`, `sshd`, `bus` or another started service, and
@@ -195,10 +183,7 @@ impl Host {
     /// Starts the daemon as the user `tfad`, and waits for its socket and, with a bus, its name.
     #[track_caller]
     pub fn start_tfad(&self) {
-        self.start_service(
-            "tfad",
-            "setpriv --reuid tfad --regid tfad --init-groups tfad",
-        );
+        self.start_service("tfad", "setpriv --reuid tfad --regid tfad --init-groups tfad");
         self.await_service("tfad", || self.listens(tfad_api::paths::SOCKET));
         if self.listens(tfad_api::paths::SYSTEM_BUS) {
             let owner = "dbus-send --system --print-reply --dest=org.freedesktop.DBus / \
@@ -251,10 +236,7 @@ impl Host {
         let (master, number) = open_master(&self.outside("/dev/pts/ptmx"));
         let free = (1..).map(|number| format!("/dev/tty{number}"));
         let console = { free }.find(|console| !self.exists(console)).unwrap();
-        self.sh(&format!(
-            "touch {console}; mount --bind /dev/pts/{number} {console}"
-        ))
-        .ok();
+        self.sh(&format!("touch {console}; mount --bind /dev/pts/{number} {console}")).ok();
         let mut setsid = self.command("setsid");
         setsid.args(["--ctty", "--wait", "login", "--", user]);
         Terminal::attach(master, &self.outside(&console), setsid)
@@ -278,9 +260,7 @@ fn as_user(user: &str, script: &str) -> Vec<String> {
          setpriv --reuid {user} --regid {user} --init-groups bash -ec"
     );
     let script = format!("cd 2>/dev/null || true; {script}");
-    (switch.split(' ').map(str::to_owned))
-        .chain([script])
-        .collect()
+    switch.split(' ').map(str::to_owned).chain([script]).collect()
 }
 
 impl Drop for Host {

@@ -63,11 +63,7 @@ impl Attempt {
             user: user.into(),
             ..Transaction::default()
         };
-        Self {
-            driver,
-            module,
-            transaction,
-        }
+        Self { driver, module, transaction }
     }
 
     pub fn service(mut self, service: &str) -> Self {
@@ -110,7 +106,7 @@ impl Attempt {
     }
 
     pub fn pam_env(mut self, name: &str, value: &str) -> Self {
-        (self.transaction.environment).push(format!("{name}={value}"));
+        self.transaction.environment.push(format!("{name}={value}"));
         self
     }
 
@@ -333,9 +329,7 @@ impl Login {
     fn output_lines(&self, logged: bool) -> String {
         let (output, tag) = (self.output.text(), SYSLOG_TAG.to_str().unwrap());
         let lines = output.split_inclusive('\n');
-        lines
-            .filter(|line| line.starts_with(tag) == logged)
-            .collect()
+        lines.filter(|line| line.starts_with(tag) == logged).collect()
     }
 
     fn send(&mut self, message: &impl serde::Serialize) {

@@ -116,9 +116,7 @@ impl Postgres {
     pub fn set(&self, name: &str, value: &str) {
         self.sql(&format!("ALTER SYSTEM SET {name} = '{value}'"));
         self.sql("SELECT pg_reload_conf()");
-        wait_until("the setting holds", || {
-            self.sql(&format!("SHOW {name}")) == value
-        });
+        wait_until("the setting holds", || self.sql(&format!("SHOW {name}")) == value);
     }
 
     /// Turns TLS on with a new self-signed certificate for a name such as `IP:127.0.0.1`, and
@@ -128,9 +126,7 @@ impl Postgres {
         let stem = name.replace(':', "-");
         let (key, certificate) = (format!("{stem}.key"), format!("{stem}.crt"));
         let mut openssl = self.command("openssl");
-        openssl.args([
-            "req", "-x509", "-nodes", "-subj", "/CN=test", "-newkey", "ec",
-        ]);
+        openssl.args(["req", "-x509", "-nodes", "-subj", "/CN=test", "-newkey", "ec"]);
         openssl.args(["-pkeyopt", "ec_paramgen_curve:prime256v1"]);
         openssl.args(["-addext", &format!("subjectAltName={name}")]);
         openssl.args(["-keyout", &key, "-out", &certificate]);
@@ -189,11 +185,7 @@ impl Postgres {
 
     fn superuser(&self) -> [String; 3] {
         let (host, port) = (self.dir().display(), self.port());
-        [
-            format!("-h{host}"),
-            format!("-p{port}"),
-            "-Upostgres".into(),
-        ]
+        [format!("-h{host}"), format!("-p{port}"), "-Upostgres".into()]
     }
 
     fn command(&self, program: impl AsRef<Path>) -> Command {
@@ -208,14 +200,8 @@ impl Postgres {
     }
 
     pub fn url_for(ports: &[u16]) -> String {
-        let servers: Vec<_> = ports
-            .iter()
-            .map(|port| format!("127.0.0.1:{port}"))
-            .collect();
-        format!(
-            "postgresql://tfad:{DATABASE_PASSWORD}@{}/tfad?sslmode=prefer",
-            servers.join(",")
-        )
+        let servers: Vec<_> = ports.iter().map(|port| format!("127.0.0.1:{port}")).collect();
+        format!("postgresql://tfad:{DATABASE_PASSWORD}@{}/tfad?sslmode=prefer", servers.join(","))
     }
 
     /// The `[store]` section, for the end of a configuration.
@@ -233,9 +219,7 @@ impl Postgres {
 
     #[track_caller]
     pub fn host_joining(&self, member: &Rig, config: &str) -> Rig {
-        let rig = Rig::builder()
-            .config(&(config.to_owned() + &self.section()))
-            .build();
+        let rig = Rig::builder().config(&(config.to_owned() + &self.section())).build();
         rig.copy_state(member, "key");
         rig.start();
         rig
@@ -264,14 +248,9 @@ struct Port {
 impl Port {
     fn reserve() -> Self {
         let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
-        socket
-            .bind(&SocketAddr::from(([127, 0, 0, 1], 0)).into())
-            .unwrap();
+        socket.bind(&SocketAddr::from(([127, 0, 0, 1], 0)).into()).unwrap();
         socket.set_reuse_address(true).unwrap();
-        Self {
-            number: socket.local_addr().unwrap().as_socket().unwrap().port(),
-            _socket: socket,
-        }
+        Self { number: socket.local_addr().unwrap().as_socket().unwrap().port(), _socket: socket }
     }
 }
 
@@ -282,10 +261,7 @@ fn stand_in_for_root() -> Option<(u32, u32)> {
 }
 
 fn servers_directory() -> TempDir {
-    let dir = tempfile::Builder::new()
-        .prefix("tfa-pg-")
-        .tempdir()
-        .unwrap();
+    let dir = tempfile::Builder::new().prefix("tfa-pg-").tempdir().unwrap();
     fs::set_permissions(&dir, Permissions::from_mode(0o700)).unwrap();
     let (uid, gid) = stand_in_for_root().unzip();
     chown(&dir, uid, gid).unwrap();

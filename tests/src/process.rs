@@ -40,9 +40,7 @@ pub(crate) fn expect_line(text: &str, log: impl Fn() -> String) -> String {
         found = (log().lines().rfind(|line| line.contains(text))).map(str::to_owned);
         found.is_some()
     });
-    let Some(line) = found else {
-        panic!("no line of the log holds {text:?}")
-    };
+    let Some(line) = found else { panic!("no line of the log holds {text:?}") };
     line
 }
 
@@ -113,7 +111,7 @@ impl Drop for Process {
 }
 
 fn shell_status(status: ExitStatus) -> i32 {
-    (status.code()).unwrap_or_else(|| 128 + status.signal().unwrap())
+    status.code().unwrap_or_else(|| 128 + status.signal().unwrap())
 }
 
 /// A command that has ended.
@@ -175,12 +173,7 @@ pub fn run(mut command: Command, input: impl AsRef<[u8]>) -> Run {
     let ended = eventually(|| !process.is_running());
     let (stdout, stderr) = (stdout.text(), stderr.text());
     assert!(ended, "{name} hangs:\n{stdout}{stderr}");
-    Run {
-        command: name,
-        status: process.wait(),
-        stdout,
-        stderr,
-    }
+    Run { command: name, status: process.wait(), stdout, stderr }
 }
 
 pub(crate) fn describe(command: &Command) -> String {
@@ -194,13 +187,7 @@ pub(crate) struct Capture(std::fs::File);
 
 impl Capture {
     pub fn new() -> Self {
-        Self(
-            tempfile::Builder::new()
-                .append(true)
-                .tempfile()
-                .unwrap()
-                .into_file(),
-        )
+        Self(tempfile::Builder::new().append(true).tempfile().unwrap().into_file())
     }
 
     pub fn writer(&self) -> Stdio {

@@ -17,14 +17,13 @@ pub enum Theme {
 pub fn without_colours(screen: &str) -> String {
     let mut parts = screen.split("\x1b[");
     let first = parts.next().unwrap_or_default().to_owned();
-    parts.fold(first, |text, part| {
-        text + part.split_once('m').map_or(part, |(_, rest)| rest)
-    })
+    parts.fold(first, |text, part| text + part.split_once('m').map_or(part, |(_, rest)| rest))
 }
 
 /// The text of the QR code among `screen`'s lines, which must be [`without_colours`].
 pub fn scan(screen: &str, theme: Theme) -> Option<String> {
-    let lines: Vec<Vec<char>> = (screen.lines())
+    let lines: Vec<Vec<char>> = screen
+        .lines()
         .filter(|line| line.contains(['█', '▀', '▄']))
         .map(|line| line.chars().collect())
         .collect();
@@ -41,22 +40,11 @@ pub fn scan(screen: &str, theme: Theme) -> Option<String> {
     for y in 0..height * SCALE {
         for x in 0..width * SCALE {
             let ink = inked(x / SCALE, y / SCALE).unwrap_or(false);
-            image.push(if ink == (theme == Theme::Dark) {
-                255
-            } else {
-                0
-            });
+            image.push(if ink == (theme == Theme::Dark) { 255 } else { 0 });
         }
     }
     let mut zbarimg = Command::new("zbarimg");
-    zbarimg.args([
-        "--quiet",
-        "--raw",
-        "--nodbus",
-        "-Sdisable",
-        "-Sqrcode.enable",
-        "pgm:-",
-    ]);
+    zbarimg.args(["--quiet", "--raw", "--nodbus", "-Sdisable", "-Sqrcode.enable", "pgm:-"]);
     let scanned = run(zbarimg, image);
     // 4 is zbarimg's status for an image without a code.
     (scanned.status != 4).then(|| scanned.ok().stdout.trim_end().to_owned())

@@ -15,10 +15,7 @@ pub fn race(attempts: impl Iterator<Item = Attempt>, answer: &str) -> Vec<Login>
     }
     logins.retain_mut(|login| {
         let status = login.answers(&[""]).status;
-        assert!(
-            matches!(status, Status::Success | Status::AuthErr),
-            "{status:?}"
-        );
+        assert!(matches!(status, Status::Success | Status::AuthErr), "{status:?}");
         status == Status::Success
     });
     logins

@@ -62,11 +62,7 @@ impl Rig {
         let mut options = fs::OpenOptions::new();
         // Under a umask of 002 too, since tfactl imports no file that others may write to.
         options.write(true).create(true).truncate(true).mode(0o644);
-        options
-            .open(&path)
-            .unwrap()
-            .write_all(contents.as_ref())
-            .unwrap();
+        options.open(&path).unwrap().write_all(contents.as_ref()).unwrap();
         path
     }
 
@@ -79,10 +75,7 @@ impl Rig {
 
     /// Replaces tfad.toml, without telling the daemon. `{dir}` stands for the rig's directory.
     pub fn write_config(&self, config: &str) {
-        self.write(
-            "tfad.toml",
-            config.replace("{dir}", self.dir().to_str().unwrap()),
-        );
+        self.write("tfad.toml", config.replace("{dir}", self.dir().to_str().unwrap()));
     }
 
     /// Puts the daemon's wall clock `offset` seconds ahead. See [`RigBuilder::fake_clock`].
@@ -157,11 +150,8 @@ impl Rig {
         }
         // nss_wrapper reads its files at the first look-up, and loses users or aborts if several
         // threads make that one together.
-        let first_look_up = admin::Enroll {
-            who: Self::who("no-such-user"),
-            name: None,
-            template: None,
-        };
+        let first_look_up =
+            admin::Enroll { who: Self::who("no-such-user"), name: None, template: None };
         let _ = Client::connect(&self.endpoints(), PATIENCE)
             .and_then(|mut client| client.admin(&first_look_up));
         let missing = self.log().contains("cannot be preloaded");
@@ -217,10 +207,7 @@ impl Rig {
     pub fn start_bus(&self) {
         let policy = fs::read_to_string(product::source("packaging/org.tfad.Daemon1.conf"));
         let tester = format!("user=\"{}\"", geteuid());
-        self.write(
-            "bus-policy.conf",
-            policy.unwrap().replace("user=\"tfad\"", &tester),
-        );
+        self.write("bus-policy.conf", policy.unwrap().replace("user=\"tfad\"", &tester));
         let socket = self.bus_socket();
         let config = include_str!("rig/bus.conf").replace("@SOCKET@", socket.to_str().unwrap());
         let mut bus = self.command("dbus-daemon");
@@ -294,16 +281,11 @@ impl Rig {
 
     #[track_caller]
     pub fn account(&self, user: &str) -> AccountInfo {
-        self.call(&Show {
-            who: Self::who(user),
-        })
+        self.call(&Show { who: Self::who(user) })
     }
 
     pub fn who(user: &str) -> Who {
-        Who {
-            user: user.into(),
-            is_virtual: false,
-        }
+        Who { user: user.into(), is_virtual: false }
     }
 
     /// Gives `user` a device named `phone`, without spending a code.
@@ -337,11 +319,7 @@ impl Rig {
 
     /// A login to the service `test`, whose stack is the module alone.
     pub fn pam(&self, user: impl AsRef<[u8]>) -> Attempt {
-        Attempt::new(
-            self.command(product::pam_driver()),
-            self.module(),
-            user.as_ref(),
-        )
+        Attempt::new(self.command(product::pam_driver()), self.module(), user.as_ref())
     }
 
     /// The module's status for a login that gives one answer.

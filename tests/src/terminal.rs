@@ -28,12 +28,7 @@ pub struct Terminal {
 pub(crate) fn open_master(ptmx: &Path) -> (File, u32) {
     let master = open(ptmx);
     let (unlocked, mut number) = (0, 0);
-    let size = libc::winsize {
-        ws_row: 60,
-        ws_col: 120,
-        ws_xpixel: 0,
-        ws_ypixel: 0,
-    };
+    let size = libc::winsize { ws_row: 60, ws_col: 120, ws_xpixel: 0, ws_ypixel: 0 };
     // SAFETY: each request gets a pointer to a live value of the type that ioctl_tty(2) names.
     let results = unsafe {
         [
@@ -58,11 +53,7 @@ impl Terminal {
         let mut setsid = Command::new("setsid");
         setsid.args(["--ctty", "--wait"]);
         setsid.arg(command.get_program()).args(command.get_args());
-        setsid.envs(
-            command
-                .get_envs()
-                .filter_map(|(name, value)| Some((name, value?))),
-        );
+        setsid.envs(command.get_envs().filter_map(|(name, value)| Some((name, value?))));
         if let Some(dir) = command.get_current_dir() {
             setsid.current_dir(dir);
         }
@@ -78,10 +69,7 @@ impl Terminal {
     }
 
     pub(crate) fn attach(master: File, slave: &Path, mut command: Command) -> Self {
-        command
-            .stdin(open(slave))
-            .stdout(open(slave))
-            .stderr(open(slave));
+        command.stdin(open(slave)).stdout(open(slave)).stderr(open(slave));
         Self {
             master,
             command: describe(&command),
@@ -120,12 +108,7 @@ impl Terminal {
                 return text;
             }
             let alive = Instant::now() < deadline && self.read();
-            assert!(
-                alive,
-                "{} never showed {texts:?}:\n{}",
-                self.command,
-                self.screen()
-            );
+            assert!(alive, "{} never showed {texts:?}:\n{}", self.command, self.screen());
         }
     }
 
@@ -189,7 +172,7 @@ impl Terminal {
         let mut buffer = [0; 4096];
         match self.master.read(&mut buffer) {
             Ok(length @ 1..) => {
-                (self.output).extend(buffer[..length].iter().filter(|&&byte| byte != b'\r'));
+                self.output.extend(buffer[..length].iter().filter(|&&byte| byte != b'\r'));
                 true
             }
             // Nobody has the terminal open, which `login` brings about for a moment.

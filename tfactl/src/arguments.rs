@@ -82,9 +82,7 @@ pub fn or_caller(user: Option<String>, out: Output) -> Result<String> {
     };
     if let Some(person) = behind_sudo().filter(|person| *person != name) {
         let (name, person) = (escape(&name), escape(&person));
-        out.warn(format!(
-            "no USER was given, so this is about {name}, not {person}"
-        ));
+        out.warn(format!("no USER was given, so this is about {name}, not {person}"));
     }
     Ok(name)
 }
@@ -92,7 +90,5 @@ pub fn or_caller(user: Option<String>, out: Output) -> Result<String> {
 /// Returns who ran sudo or doas, according to the environment. Use it for messages, never for
 /// decisions.
 pub fn behind_sudo() -> Option<String> {
-    ["SUDO_USER", "DOAS_USER"]
-        .iter()
-        .find_map(|name| std::env::var(name).ok())
+    ["SUDO_USER", "DOAS_USER"].iter().find_map(|name| std::env::var(name).ok())
 }

@@ -55,8 +55,7 @@ impl Context {
     pub fn call<M: Method>(&mut self, method: &M) -> Result<M::Reply> {
         match self.client()?.admin(method) {
             Err(error) if error.is(FaultKind::CodeNeeded) => {
-                self.out
-                    .warn("first give a code from a device that you have, or a recovery code");
+                self.out.warn("first give a code from a device that you have, or a recovery code");
                 self.with_code("Current code: ", Echo::Off, |code| Prove { code })?;
                 Ok(self.client()?.admin(method)?)
             }
@@ -94,11 +93,7 @@ impl Context {
         let mut tries = 0;
         loop {
             let Some(code) = terminal::ask(prompt, echo)? else {
-                let kind = if tries > 0 {
-                    Kind::WrongCode
-                } else {
-                    Kind::Failure
-                };
+                let kind = if tries > 0 { Kind::WrongCode } else { Kind::Failure };
                 return Err(Error::new(kind, "the input ended without a right code"));
             };
             tries += 1;

@@ -70,11 +70,7 @@ impl Error {
             Some((message, hint)) => (message.into(), Some(hint.into())),
             None => (text.trim_end().into(), None),
         };
-        Self {
-            kind,
-            message,
-            hint,
-        }
+        Self { kind, message, hint }
     }
 
     pub fn failure(text: impl ToString) -> Self {

@@ -125,13 +125,8 @@ impl Entry {
     /// Makes the entry for one line. `read` fills in the user, the serial and the notes as far as
     /// it gets.
     fn read(line: usize, read: impl FnOnce(&mut Self) -> Result<Seed, String>) -> Self {
-        let mut entry = Self {
-            line,
-            user: None,
-            serial: None,
-            notes: Vec::new(),
-            seed: Err(String::new()),
-        };
+        let mut entry =
+            Self { line, user: None, serial: None, notes: Vec::new(), seed: Err(String::new()) };
         entry.seed = read(&mut entry);
         entry
     }

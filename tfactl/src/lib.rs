@@ -44,10 +44,7 @@ fn explain_usage(complaint: &clap::Error) -> ExitCode {
     }
     let text = complaint.render().to_string();
     let cause = text.split("\n\n").next().unwrap_or_default();
-    let words: Vec<&str> = cause
-        .trim_start_matches("error:")
-        .split_whitespace()
-        .collect();
+    let words: Vec<&str> = cause.trim_start_matches("error:").split_whitespace().collect();
     let json = std::env::args_os().any(|word| word == "--json");
     Output::new(json).report_as_json(&Error::usage(words.join(" ")))
 }

@@ -131,16 +131,9 @@ verbs! {
 /// clap has no headings for subcommands, so they are inserted into the help that it renders.
 pub fn command() -> clap::Command {
     let command = Arguments::command();
-    let (help, style) = (
-        command.clone().render_help(),
-        command.get_styles().get_header(),
-    );
+    let (help, style) = (command.clone().render_help(), command.get_styles().get_header());
     let mut grouped = String::new();
-    for (plain, styled) in help
-        .to_string()
-        .lines()
-        .zip(help.ansi().to_string().lines())
-    {
+    for (plain, styled) in help.to_string().lines().zip(help.ansi().to_string().lines()) {
         let opens = |verb: &str| plain.starts_with(&format!("  {} ", verb.to_lowercase()));
         if let Some((heading, _)) = GROUPS.iter().find(|(_, verbs)| opens(verbs[0])) {
             grouped.extend([format!("\n{style}{heading}:{style:#}\n")]);
@@ -157,19 +150,13 @@ mod tests {
     #[test]
     fn the_help_lists_every_verb_under_the_heading_of_its_group() {
         let help = command().render_help().to_string();
-        for verb in command()
-            .get_subcommands()
-            .filter(|verb| !verb.is_hide_set())
-        {
+        for verb in command().get_subcommands().filter(|verb| !verb.is_hide_set()) {
             let name = verb.get_name();
             let is_it = |listed: &&str| listed.eq_ignore_ascii_case(name);
             let group = GROUPS.iter().find(|(_, verbs)| verbs.iter().any(is_it));
             let (heading, _) = group.expect(name);
             let section = help.split("\n\n").find(|it| it.starts_with(heading));
-            assert!(
-                section.expect(heading).contains(&format!("\n  {name} ")),
-                "{name}"
-            );
+            assert!(section.expect(heading).contains(&format!("\n  {name} ")), "{name}");
         }
     }
 

@@ -61,10 +61,7 @@ impl AccountId {
     }
 
     pub fn who(&self) -> Who {
-        Who {
-            user: self.name().into(),
-            is_virtual: self.is_virtual(),
-        }
+        Who { user: self.name().into(), is_virtual: self.is_virtual() }
     }
 }
 
@@ -153,7 +150,7 @@ impl Account {
     }
 
     pub fn has_device_beyond(&self, known_ids: &[String]) -> bool {
-        (self.devices.iter()).any(|device| !known_ids.contains(&device.id()))
+        self.devices.iter().any(|device| !known_ids.contains(&device.id()))
     }
 
     /// `base`, or the first of `base-2`, `base-3`… that no device has.
@@ -224,15 +221,13 @@ impl Account {
 
     /// The invitation, unless it has expired or its code is spent.
     pub fn open_invitation(&self, now: Timestamp) -> Option<&Invitation> {
-        (self.invitation.as_ref()).filter(|it| now < it.expires && it.code.left() > 0)
+        self.invitation.as_ref().filter(|it| now < it.expires && it.code.left() > 0)
     }
 
     /// Spends the invitation's code. Returns whether the invitation was open.
     pub fn spend_invitation(&mut self, now: Timestamp) -> bool {
         let was_open = self.open_invitation(now).is_some();
-        self.invitation
-            .iter_mut()
-            .for_each(|it| it.code.spend_all());
+        self.invitation.iter_mut().for_each(|it| it.code.spend_all());
         was_open
     }
 
@@ -245,8 +240,7 @@ impl Account {
     }
 
     pub fn remember(&mut self, new: Remembered) {
-        self.remembered
-            .retain(|old| old.scope != new.scope && old.holds(&new.granted));
+        self.remembered.retain(|old| old.scope != new.scope && old.holds(&new.granted));
         push_bounded(&mut self.remembered, new, MOST_REMEMBERED);
     }
 

@@ -144,13 +144,7 @@ impl<'a> Session<'a> {
             return Ok(false);
         }
         let detail = Some("a damaged record was discarded".into());
-        registry.discard(
-            id,
-            Event {
-                detail,
-                ..self.event(EventKind::Remove, Some(id))
-            },
-        )?;
+        registry.discard(id, Event { detail, ..self.event(EventKind::Remove, Some(id)) })?;
         Ok(true)
     }
 
@@ -164,16 +158,12 @@ impl<'a> Session<'a> {
         let mut event = self.event(kind, Some(id));
         let uid = self.uid_of(id)?;
         self.running()?.registry.update(id, |account, transaction| {
-            if (self.permit.as_ref()).is_some_and(|it| !it.holds(account, transaction.now.wall)) {
-                let message = format!(
-                    "the account {} has changed meanwhile\nTry again.",
-                    id.name()
-                );
+            if self.permit.as_ref().is_some_and(|it| !it.holds(account, transaction.now.wall)) {
+                let message =
+                    format!("the account {} has changed meanwhile\nTry again.", id.name());
                 return Err(Fault::denied(message));
             }
-            let value = with_uid(account, uid, |account| {
-                change(account, &mut event, transaction)
-            })?;
+            let value = with_uid(account, uid, |account| change(account, &mut event, transaction))?;
             transaction.log(event);
             Ok(value)
         })

@@ -46,31 +46,15 @@ impl Audit {
         let (queue, jobs) = mpsc::sync_channel(QUEUE);
         std::thread::spawn(move || deliver(&jobs, destination));
         let logins = Mutex::default();
-        Self {
-            host,
-            queue,
-            logins,
-        }
+        Self { host, queue, logins }
     }
 
     /// Adds the time and the host, and cuts texts to a size that keeps the log bounded.
     pub fn stamp(&self, mut event: Event, now: Timestamp) -> Event {
         event.time = whole_second(now);
         event.host.clone_from(&self.host);
-        let Event {
-            user,
-            service,
-            rhost,
-            ruser,
-            tty,
-            handler,
-            detail,
-            ..
-        } = &mut event;
-        for text in [user, service, rhost, ruser, tty, handler, detail]
-            .into_iter()
-            .flatten()
-        {
+        let Event { user, service, rhost, ruser, tty, handler, detail, .. } = &mut event;
+        for text in [user, service, rhost, ruser, tty, handler, detail].into_iter().flatten() {
             if let Some((end, _)) = text.char_indices().find(|&(at, _)| at >= LONGEST_TEXT) {
                 text.replace_range(end.., "…");
             }
@@ -91,11 +75,7 @@ impl Audit {
             (&event.kind, event.verdict, &event.reason)
         {
             let mut logins = lock(&self.logins);
-            let mut series = (
-                event.service.clone().unwrap_or_default(),
-                verdict,
-                reason.clone(),
-            );
+            let mut series = (event.service.clone().unwrap_or_default(), verdict, reason.clone());
             if logins.len() >= MOST_SERIES && !logins.contains_key(&series) {
                 series.0 = "other".into();
             }
@@ -159,14 +139,8 @@ fn deliver(jobs: &Receiver<Job>, destination: Destination) {
         };
         // The second attempt is for a syslog that was restarted.
         let mut to_syslog = || {
-            logger = logger
-                .take()
-                .or_else(|| syslog::unix(formatter.clone()).ok());
-            logger.take_if(|open| {
-                formatter
-                    .format(&mut open.backend, severity, &line)
-                    .is_err()
-            });
+            logger = logger.take().or_else(|| syslog::unix(formatter.clone()).ok());
+            logger.take_if(|open| formatter.format(&mut open.backend, severity, &line).is_err());
             logger.is_some()
         };
         if destination == Destination::Stderr
@@ -188,9 +162,6 @@ mod tests {
             user: Some("a\" rhost=\"192.0.2.1\"\n\x1b[2J".into()),
             ..Event::default()
         };
-        assert_eq!(
-            event.to_string(),
-            r#"login user="a\" rhost=\"192.0.2.1\"\n\u{1b}[2J""#
-        );
+        assert_eq!(event.to_string(), r#"login user="a\" rhost=\"192.0.2.1\"\n\u{1b}[2J""#);
     }
 }

@@ -83,10 +83,9 @@ impl Writer {
                 recipient.set_work_factor(WORK_FACTOR);
                 vec![Box::new(recipient)]
             }
-            (None, [_, ..]) => recipients
-                .iter()
-                .map(|key| recipient(key.trim()))
-                .collect::<Result<_, _>>()?,
+            (None, [_, ..]) => {
+                recipients.iter().map(|key| recipient(key.trim())).collect::<Result<_, _>>()?
+            }
             _ => return Err(Error::NoKey),
         };
         let encryptor =
@@ -112,10 +111,7 @@ impl Writer {
 
 #[expect(deprecated, reason = "X25519 keys are all that Debian 12's age makes")]
 fn recipient(key: &str) -> Result<Box<dyn age::Recipient>, Error> {
-    match (
-        key.parse::<pq::Recipient>(),
-        key.parse::<age::x25519::Recipient>(),
-    ) {
+    match (key.parse::<pq::Recipient>(), key.parse::<age::x25519::Recipient>()) {
         (Ok(key), _) => Ok(Box::new(key)),
         (_, Ok(key)) => Ok(Box::new(key)),
         _ => Err(Error::BadRecipient),
@@ -166,9 +162,7 @@ impl<R: BufRead + Seek> Reader<R> {
         let first = line(&mut plain)?.ok_or(Error::Foreign)?;
         match serde_json::from_slice(&first).map_err(|_| Error::Foreign)? {
             Version { tfa_backup: 0 } => return Err(Error::Foreign),
-            Version {
-                tfa_backup: 1..=FORMAT,
-            } => {}
+            Version { tfa_backup: 1..=FORMAT } => {}
             Version { tfa_backup } => return Err(Error::Newer(tfa_backup)),
         }
         let header = serde_json::from_slice(&first).map_err(|_| Error::Damaged)?;

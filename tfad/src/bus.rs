@@ -61,25 +61,14 @@ trait Replies {
 
 /// Counts a connection against its user's quota. Returns `None` if the user holds too many already.
 fn slot<'a>(daemon: &'a Daemon, caller: &Caller) -> Option<Slot<'a>> {
-    let privileged = caller.is_admin()
-        || daemon
-            .host
-            .setup()
-            .is_ok_and(|it| it.is_known_to_trust(caller));
-    let holder = if privileged {
-        Holder::Privileged
-    } else {
-        Holder::User
-    };
+    let privileged =
+        caller.is_admin() || daemon.host.setup().is_ok_and(|it| it.is_known_to_trust(caller));
+    let holder = if privileged { Holder::Privileged } else { Holder::User };
     daemon.host.quotas.slot(holder(caller.uid))
 }
 
 fn message_limit(caller: &Caller) -> usize {
-    if caller.is_admin() {
-        limits::ADMIN_MESSAGE
-    } else {
-        limits::MESSAGE
-    }
+    if caller.is_admin() { limits::ADMIN_MESSAGE } else { limits::MESSAGE }
 }
 
 /// Serves a caller until it hangs up, falls silent or breaks the protocol.
@@ -101,11 +90,9 @@ fn serve(daemon: &Daemon, caller: &Caller, link: &mut impl Link) -> io::Result<(
             login_api::CONFIRM | login_api::GIVE_UP | login_api::LOG_SESSION if of_login => {
                 login::report(&daemon.host, caller, link, &call)
             }
-            login_api::ANSWER | login_api::CANCEL if of_login => link.fail(
-                &call,
-                INVALID_ARGS,
-                "no login is under way on this connection",
-            ),
+            login_api::ANSWER | login_api::CANCEL if of_login => {
+                link.fail(&call, INVALID_ARGS, "no login is under way on this connection")
+            }
             _ if is_call(&call, admin_api::INTERFACE, method) => {
                 serve_admin(&mut session, link, &call, method)
             }
@@ -127,7 +114,7 @@ fn serve_admin(
     let Ok(arguments) = body.deserialize::<Dictionary<'_>>() else {
         return link.fail(call, INVALID_ARGS, "this method takes one a{sv}");
     };
-    session.may_prompt = (call.primary_header().flags()).contains(Flags::ALLOW_INTERACTIVE_AUTH);
+    session.may_prompt = call.primary_header().flags().contains(Flags::ALLOW_INTERACTIVE_AUTH);
     match serve(session, arguments) {
         Ok(reply) => link.reply(call, &reply),
         Err(fault) => link.fail(call, fault.kind.error_name(), &fault.message),
@@ -138,11 +125,7 @@ fn serve_admin(
 fn is_call(message: &Message, interface: &str, method: &str) -> bool {
     let header = message.header();
     message.message_type() == Type::MethodCall
-        && header
-            .path()
-            .is_some_and(|path| path.as_str() == OBJECT_PATH)
+        && header.path().is_some_and(|path| path.as_str() == OBJECT_PATH)
         && header.member().is_some_and(|name| name.as_str() == method)
-        && header
-            .interface()
-            .is_none_or(|name| name.as_str() == interface)
+        && header.interface().is_none_or(|name| name.as_str() == interface)
 }

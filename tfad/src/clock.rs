@@ -30,10 +30,9 @@ impl Moment {
     /// Across boots the wall clock is all there is, and `None` means that it went backwards.
     pub fn since(&self, earlier: &Self) -> Option<Duration> {
         match (&self.uptime, &earlier.uptime) {
-            (Some(now), Some(then)) if now.boot == then.boot => now
-                .millis
-                .checked_sub(then.millis)
-                .map(Duration::from_millis),
+            (Some(now), Some(then)) if now.boot == then.boot => {
+                now.millis.checked_sub(then.millis).map(Duration::from_millis)
+            }
             _ => self.wall.duration_since(earlier.wall).try_into().ok(),
         }
     }
@@ -64,10 +63,7 @@ impl Clock for SystemClock {
             .boot
             .clone()
             .zip(since_boot)
-            .map(|(boot, time)| Uptime {
-                boot,
-                millis: millis(time.into()),
-            });
+            .map(|(boot, time)| Uptime { boot, millis: millis(time.into()) });
         let wall = Timestamp::now();
         Moment { wall, uptime }
     }
@@ -91,8 +87,5 @@ pub fn in_words(duration: Duration) -> String {
 /// A clock's offset in words, such as `2h ahead of`.
 pub fn offset_in_words(seconds: i64) -> String {
     let side = if seconds < 0 { "behind" } else { "ahead of" };
-    format!(
-        "{} {side}",
-        in_words(Duration::from_secs(seconds.unsigned_abs()))
-    )
+    format!("{} {side}", in_words(Duration::from_secs(seconds.unsigned_abs())))
 }

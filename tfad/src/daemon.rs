@@ -77,21 +77,10 @@ pub struct Running {
 
 impl Daemon {
     pub fn new(paths: Paths, services: Services) -> Self {
-        let Services {
-            clock,
-            users,
-            actions,
-            audit,
-        } = services;
+        let Services { clock, users, actions, audit } = services;
         let overrides = paths.override_dirs();
         Self {
-            host: Host::new(
-                &paths.state_dir,
-                overrides,
-                users,
-                clock.clone(),
-                audit.clone(),
-            ),
+            host: Host::new(&paths.state_dir, overrides, users, clock.clone(), audit.clone()),
             started: whole_second(clock.now().wall),
             paths,
             clock,
@@ -105,7 +94,7 @@ impl Daemon {
 
     pub fn running(&self) -> Result<Arc<Running>, Broken> {
         let loaded = lock(&self.loaded);
-        (loaded.running.clone()).ok_or_else(|| loaded.error.clone().unwrap_or_default())
+        loaded.running.clone().ok_or_else(|| loaded.error.clone().unwrap_or_default())
     }
 
     /// Why the file is not what is running.
@@ -163,12 +152,7 @@ impl Daemon {
             actions: self.actions.clone(),
         };
         self.host.set_up(Ok(Setup::new(config.clone(), verifier)));
-        let running = Arc::new(Running {
-            config,
-            registry,
-            fingerprint,
-            survey: Arc::default(),
-        });
+        let running = Arc::new(Running { config, registry, fingerprint, survey: Arc::default() });
         (loaded.running, loaded.error) = (Some(running.clone()), None);
         Ok(running)
     }

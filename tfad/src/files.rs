@@ -21,7 +21,7 @@ pub fn secret(path: &Path) -> Result<Secret, Error> {
         .map(|text| text.trim_start_matches('\u{feff}'))
         .map(|text| text.trim_end_matches(['\r', '\n']))
         .filter(|line| !line.is_empty() && !line.contains(char::is_control));
-    (line.map(Secret::from))
+    line.map(Secret::from)
         .ok_or_else(|| Error(format!("{} must hold one line of text", path.display())))
 }
 
@@ -39,9 +39,7 @@ fn read(path: &Path) -> Result<Zeroizing<Vec<u8>>, Error> {
         // Opening a pipe would wait for a writer.
         let metadata = path.metadata()?;
         if !metadata.is_file() || metadata.len() > LARGEST_FILE {
-            return Err(io::Error::other(
-                "it is not a regular file of at most 1 MiB",
-            ));
+            return Err(io::Error::other("it is not a regular file of at most 1 MiB"));
         }
         let mut bytes = Zeroizing::new(Vec::with_capacity(metadata.len() as usize + 1));
         (File::open(path)?.take(LARGEST_FILE)).read_to_end(&mut bytes)?;

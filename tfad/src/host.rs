@@ -82,10 +82,7 @@ impl Host {
 
     /// Logs an event to syslog and, if the verifier can take it, to the audit log.
     pub fn record(&self, event: Event) {
-        if !self
-            .setup()
-            .is_ok_and(|it| it.verifier.record(event.clone()))
-        {
+        if !self.setup().is_ok_and(|it| it.verifier.record(event.clone())) {
             self.emit(event);
         }
     }

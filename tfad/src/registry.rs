@@ -84,11 +84,7 @@ pub enum Error {
         "this change to {record} needs format {needed}, and the registry has format {stored}\n\
          Upgrade tfa on every host that shares the registry, then run `tfactl migrate`."
     )]
-    NeedsMigration {
-        record: String,
-        needed: u32,
-        stored: u32,
-    },
+    NeedsMigration { record: String, needed: u32, stored: u32 },
     #[error(transparent)]
     Backup(#[from] backup::Error),
     #[error(transparent)]
@@ -148,11 +144,7 @@ impl Registry {
         let names = Arc::new(Names::new(settings, state_dir, &audit.host));
         let for_log = names.clone();
         Self {
-            store: store::new(
-                settings,
-                state_dir,
-                Arc::new(move |who| for_log.of_user(who)),
-            ),
+            store: store::new(settings, state_dir, Arc::new(move |who| for_log.of_user(who))),
             names,
             state_dir: state_dir.into(),
             key_files: Mutex::new(KeyFiles::new(state_dir)),
@@ -248,12 +240,8 @@ impl Registry {
 
     /// Stores an event that is stamped, and that syslog has already.
     pub fn keep(&self, event: Event) -> Result<(), Error> {
-        let writes = |_| Writes {
-            records: Vec::new(),
-            events: vec![event.clone()],
-        };
-        self.with_key(|key| self.store.update(&key.id, &[], Box::new(writes)))
-            .map(drop)
+        let writes = |_| Writes { records: Vec::new(), events: vec![event.clone()] };
+        self.with_key(|key| self.store.update(&key.id, &[], Box::new(writes))).map(drop)
     }
 
     /// Replaces a record with an empty one, without opening it.
@@ -263,11 +251,7 @@ impl Registry {
         let key = self.open()?;
         let sealed = key.seal(&name, &to_json(&Account::default()))?;
         let writes = Writes {
-            records: vec![Record {
-                name: name.clone(),
-                sealed,
-                devices: 0,
-            }],
+            records: vec![Record { name: name.clone(), sealed, devices: 0 }],
             events: vec![event.clone()],
         };
         self.store.update(&key.id, &[name], Box::new(|_| writes))?;
@@ -309,11 +293,7 @@ impl Registry {
         let (status, key) = self.with_key(|key| self.store.status(&key.id))?;
         let mut warnings = self.store.warnings();
         warnings.extend(self.fleet_warnings());
-        warnings.extend(
-            self.require_key_file(&key)
-                .err()
-                .map(|error| error.to_string()),
-        );
+        warnings.extend(self.require_key_file(&key).err().map(|error| error.to_string()));
         Ok((status, warnings))
     }
 
@@ -328,17 +308,15 @@ impl Registry {
         found: Found,
         change: impl FnOnce(&mut [Account], &mut Transaction) -> Result<T, E>,
     ) -> Result<(T, Writes), E> {
-        let opened = (names.iter().zip(&found.sealed))
+        let opened = names
+            .iter()
+            .zip(&found.sealed)
             .map(|(name, sealed)| unseal(key, name, sealed.as_deref()));
         let mut accounts: Vec<Account> = opened.collect::<Result<_, _>>()?;
         let before: Vec<_> = accounts.iter().map(to_json).collect();
 
         let now = self.time_of(&found);
-        let mut transaction = Transaction {
-            now,
-            format: found.format,
-            events: Vec::new(),
-        };
+        let mut transaction = Transaction { now, format: found.format, events: Vec::new() };
         let value = change(&mut accounts, &mut transaction)?;
 
         let mut records = Vec::new();
@@ -375,10 +353,7 @@ fn unseal(key: &Key, name: &str, sealed: Option<&[u8]>) -> Result<Account, Error
 fn to_json(account: &Account) -> Zeroizing<Vec<u8>> {
     // Room for the keys, which come first: growing leaves a copy behind that is not wiped.
     let mut json = Zeroizing::new(Vec::with_capacity(512 + 2048 * account.devices.len()));
-    #[expect(
-        clippy::expect_used,
-        reason = "an account has only text keys, and a Vec takes all"
-    )]
+    #[expect(clippy::expect_used, reason = "an account has only text keys, and a Vec takes all")]
     serde_json::to_writer(&mut *json, account).expect("an account is valid JSON");
     json
 }

@@ -78,11 +78,7 @@ fn run(flags: Flags) -> io::Result<()> {
     daemon.host.overrides.use_up_old_claims();
     load(&daemon);
     listen(&daemon, activated)?;
-    daemon.audit.note(concat!(
-        "version ",
-        env!("CARGO_PKG_VERSION"),
-        " has started"
-    ));
+    daemon.audit.note(concat!("version ", env!("CARGO_PKG_VERSION"), " has started"));
     let _ = sd_notify::notify(&[NotifyState::Ready]);
 
     let watcher = daemon.clone();
@@ -96,11 +92,8 @@ fn run(flags: Flags) -> io::Result<()> {
         });
     }
     for _ in signals.forever().take_while(|&signal| signal == SIGHUP) {
-        let event = Event {
-            kind: EventKind::Reload,
-            actor: Some("SIGHUP".into()),
-            ..Event::default()
-        };
+        let event =
+            Event { kind: EventKind::Reload, actor: Some("SIGHUP".into()), ..Event::default() };
         let _ = reload_and_log(&daemon, event);
     }
 
@@ -128,18 +121,12 @@ fn new_daemon(flags: Flags) -> io::Result<Daemon> {
     let paths = Paths {
         config: flags.config,
         state_dir: flags.state_dir,
-        run_dir: flags
-            .run_dir
-            .or(is_the_hosts.then(|| paths::RUN_DIR.into())),
+        run_dir: flags.run_dir.or(is_the_hosts.then(|| paths::RUN_DIR.into())),
         socket,
         bus,
     };
     let host = nix::unistd::gethostname()?.to_string_lossy().into_owned();
-    let destination = if flags.stderr {
-        Destination::Stderr
-    } else {
-        Destination::Syslog
-    };
+    let destination = if flags.stderr { Destination::Stderr } else { Destination::Syslog };
     let services = Services {
         clock: Arc::new(SystemClock::default()),
         users: Box::new(Nss),
@@ -164,9 +151,7 @@ fn make_directories(daemon: &Daemon) {
         let made = (DirBuilder::new().recursive(true).mode(0o700).create(&path))
             .and_then(|()| std::fs::set_permissions(&path, PermissionsExt::from_mode(mode)));
         if let Err(cause) = made {
-            daemon
-                .audit
-                .problem(&format!("cannot create {}: {cause}", path.display()));
+            daemon.audit.problem(&format!("cannot create {}: {cause}", path.display()));
         }
     }
 }
@@ -174,10 +159,9 @@ fn make_directories(daemon: &Daemon) {
 fn lock_state_dir(path: &Path) -> io::Result<Option<File>> {
     let directory = File::open(path).ok();
     match directory.as_ref().map(File::try_lock) {
-        Some(Err(TryLockError::WouldBlock)) => Err(io::Error::other(format!(
-            "another tfad is running on {}",
-            path.display()
-        ))),
+        Some(Err(TryLockError::WouldBlock)) => {
+            Err(io::Error::other(format!("another tfad is running on {}", path.display())))
+        }
         _ => Ok(directory),
     }
 }
@@ -189,12 +173,11 @@ fn load(daemon: &Arc<Daemon>) {
     let (done, wait) = mpsc::sync_channel(1);
     let daemon = daemon.clone();
     std::thread::spawn(move || {
-        let opened = (loaded.map_err(|broken| broken.to_string()))
+        let opened = loaded
+            .map_err(|broken| broken.to_string())
             .and_then(|running| running.registry.open().map_err(|error| error.to_string()));
         if let Err(cause) = opened {
-            daemon.audit.problem(&format!(
-                "logins are refused, except by the override: {cause}"
-            ));
+            daemon.audit.problem(&format!("logins are refused, except by the override: {cause}"));
         }
         let _ = done.send(());
         daemon.look_up_trusted_callers();

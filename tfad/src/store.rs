@@ -31,11 +31,7 @@ pub enum Error {
         "{location} has format {found}, and this tfad reads up to format {known}\n\
          Upgrade tfad. The registry was not touched."
     )]
-    Newer {
-        location: String,
-        found: u32,
-        known: u32,
-    },
+    Newer { location: String, found: u32, known: u32 },
     #[error("{0}")]
     Failed(String),
 }
@@ -170,9 +166,7 @@ pub fn new(settings: &tfad_config::Store, state_dir: &Path, namer: AccountNamer)
 pub fn next_page(page: &[Record], limit: u32) -> Option<String> {
     let bytes: usize = page.iter().map(|record| record.sealed.len()).sum();
     let is_full = page.len() >= limit as usize || bytes >= PAGE_BYTES;
-    page.last()
-        .filter(|_| is_full)
-        .map(|last| last.name.clone())
+    page.last().filter(|_| is_full).map(|last| last.name.clone())
 }
 
 #[cfg(test)]

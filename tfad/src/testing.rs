@@ -16,12 +16,7 @@ use crate::daemon::{Daemon, Paths, Services};
 use crate::host::users::{self, User, Users};
 
 pub fn seeded(cases: u32) -> Config {
-    Config {
-        cases,
-        rng_seed: RngSeed::Fixed(6238),
-        failure_persistence: None,
-        ..Config::default()
-    }
+    Config { cases, rng_seed: RngSeed::Fixed(6238), failure_persistence: None, ..Config::default() }
 }
 
 pub struct Bench {
@@ -34,11 +29,7 @@ impl Bench {
     pub fn new(config: &str) -> Self {
         let directory = tempfile::tempdir().unwrap();
         let clock = Arc::<HandClock>::default();
-        let bench = Self {
-            daemon: daemon(&directory, &clock),
-            clock,
-            directory,
-        };
+        let bench = Self { daemon: daemon(&directory, &clock), clock, directory };
         assert!(bench.configure(config), "{config}");
         bench
     }
@@ -96,10 +87,7 @@ impl Clock for HandClock {
         let seconds = self.0.load(Ordering::Relaxed);
         Moment {
             wall: Timestamp::from_second(seconds.cast_signed()).unwrap(),
-            uptime: Some(Uptime {
-                boot: "boot".into(),
-                millis: seconds * 1000,
-            }),
+            uptime: Some(Uptime { boot: "boot".into(), millis: seconds * 1000 }),
         }
     }
 }
@@ -115,9 +103,7 @@ impl Users for Directory {
         if name == "flaky" {
             return Err(users::Error::Failed(name.into(), nix::Error::EIO));
         }
-        let known = UIDS
-            .into_iter()
-            .find(|(known, _)| known.eq_ignore_ascii_case(name));
+        let known = UIDS.into_iter().find(|(known, _)| known.eq_ignore_ascii_case(name));
         Ok(known.map(|(name, uid)| User {
             name: name.into(),
             uid,
@@ -146,9 +132,7 @@ struct Judge;
 pub const OUTSIDE_ANSWER: &str = "outside";
 
 fn is_right(values: &Values<'_>) -> bool {
-    values
-        .response
-        .is_none_or(|response| response.expose() == OUTSIDE_ANSWER)
+    values.response.is_none_or(|response| response.expose() == OUTSIDE_ANSWER)
 }
 
 impl Actions for Judge {

@@ -21,26 +21,15 @@ pub fn restore_records(
         json!({"tfa_backup": 1, "host": "a", "fleet": false, "made": "2026-01-01T00:00:00Z"});
     let entries = records.map(|(record, account)| json!({"record": record, "account": account}));
     let lines = [header].into_iter().chain(entries);
-    rig.write(
-        "plain",
-        lines.map(|line| format!("{line}\n")).collect::<String>(),
-    );
+    rig.write("plain", lines.map(|line| format!("{line}\n")).collect::<String>());
     let _ = fs::remove_file(rig.path("identity"));
     let keys = Keys::new(rig, "identity");
-    tool(
-        rig,
-        &["age", "-r", &keys.recipient, "-o", "made.age", "plain"],
-    );
+    tool(rig, &["age", "-r", &keys.recipient, "-o", "made.age", "plain"]);
     keys.restore(rig, "made.age", &[])
 }
 
 fn small_accounts(count: usize) -> impl Iterator<Item = (String, Value)> {
-    (0..count).map(|number| {
-        (
-            format!("virtual:user{number}"),
-            json!({"attributes": {"room": "7"}}),
-        )
-    })
+    (0..count).map(|number| (format!("virtual:user{number}"), json!({"attributes": {"room": "7"}})))
 }
 
 /// The sizes of the pages of `List`.
@@ -58,10 +47,7 @@ fn accounts_at_the_attribute_limit_are_listed(rig: &Rig) {
     let attribute = |key| (format!("{key:064}"), "x".repeat(1024));
     for number in 0..260 {
         rig.call(&SetAttributes {
-            who: Who {
-                user: format!("user{number}"),
-                is_virtual: true,
-            },
+            who: Who { user: format!("user{number}"), is_virtual: true },
             attributes: (0..32).map(attribute).collect(),
         });
     }
@@ -100,11 +86,7 @@ fn a_log_of_large_events_comes_in_pages_that_fit() {
         let (mut query, mut count, mut more) = (Log::default(), 0, true);
         while more {
             let page = rig.call(&query);
-            count += page
-                .events
-                .iter()
-                .filter(|it| it.kind.as_str() == "large")
-                .count();
+            count += page.events.iter().filter(|it| it.kind.as_str() == "large").count();
             (query.after, more) = (Some(page.next), page.more);
         }
         assert_eq!(count, 1000);
@@ -129,9 +111,7 @@ fn an_oversized_reply_fails_the_call_at_once_and_an_oversized_signal_does_not() 
             BufReader::new(&stream).skip_until(b'\n').unwrap();
             let signal = [header(SIGNAL, length), vec![0; length]].concat();
             let reply = header(METHOD_RETURN, length + 1000);
-            stream
-                .write_all(&[&b"DATA\r\nOK 0\r\n"[..], &signal, &reply].concat())
-                .unwrap();
+            stream.write_all(&[&b"DATA\r\nOK 0\r\n"[..], &signal, &reply].concat()).unwrap();
             // It stays open, so only the reply's header can end the call.
             connections.push(stream);
         }
@@ -144,13 +124,7 @@ fn an_oversized_reply_fails_the_call_at_once_and_an_oversized_signal_does_not() 
     tfa_tests::run(tfactl, "").exits(3).says(&says);
     let mut client =
         Client::connect(&Endpoints::new(Some(rig.path("peer")), None), PATIENCE).unwrap();
-    assert!(
-        client
-            .admin(&Status {})
-            .unwrap_err()
-            .to_string()
-            .contains(&says)
-    );
+    assert!(client.admin(&Status {}).unwrap_err().to_string().contains(&says));
     peer.join().unwrap();
 }
 
@@ -159,16 +133,12 @@ fn a_restore_that_fails_in_its_last_batch_leaves_nothing_of_the_others() {
     let database = Postgres::start();
     let rig = database.first_host("");
     database.sql("ALTER TABLE tfa_record ADD CONSTRAINT no_room CHECK (name <> 'virtual:user599')");
-    restore_records(&rig, small_accounts(600))
-        .exits(3)
-        .says("no_room");
+    restore_records(&rig, small_accounts(600)).exits(3).says("no_room");
     assert_eq!(pages(&rig), [0]);
 
     database.sql("ALTER TABLE tfa_record DROP CONSTRAINT no_room");
     let damaged = ("virtual:last".into(), json!({"devices": 1}));
-    restore_records(&rig, small_accounts(600).chain([damaged]))
-        .exits(3)
-        .says("damaged");
+    restore_records(&rig, small_accounts(600).chain([damaged])).exits(3).says("damaged");
     assert_eq!(pages(&rig), [0]);
 
     restore_records(&rig, small_accounts(600)).ok();
@@ -184,12 +154,9 @@ fn a_passphrase_costs_the_daemon_no_memory() {
     let [file, passphrase] =
         [old.path("all.age"), old.write("passphrase", "open sesame")].map(|it| super::text(&it));
     for (rig, verb) in [(&old, "backup"), (&new, "restore")] {
-        rig.tfactl(&[verb, &file, "--passphrase-file", &passphrase])
-            .ok();
+        rig.tfactl(&[verb, &file, "--passphrase-file", &passphrase]).ok();
         let status = fs::read_to_string(format!("/proc/{}/status", rig.pid())).unwrap();
-        let mut words = status
-            .split_whitespace()
-            .skip_while(|word| *word != "VmHWM:");
+        let mut words = status.split_whitespace().skip_while(|word| *word != "VmHWM:");
         let kilobytes: u32 = words.nth(1).unwrap().parse().unwrap();
         assert!(kilobytes < 195_000, "{verb} took tfad to {kilobytes} kB");
     }

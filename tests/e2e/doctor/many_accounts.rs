@@ -28,28 +28,15 @@ fn what_doctor_reads_grows_no_faster_than_the_accounts() {
           printf 'Match Group keys\nAuthenticationMethods publickey\n' >>/etc/ssh/sshd_config",
     );
     let host = host.start();
-    let (few, many) = (
-        bytes_read_with(&host, 1, 250),
-        bytes_read_with(&host, 251, 1000),
-    );
-    assert!(
-        many < 4 * few,
-        "{few} bytes for 250 accounts, and {many} for 1,000"
-    );
+    let (few, many) = (bytes_read_with(&host, 1, 250), bytes_read_with(&host, 251, 1000));
+    assert!(many < 4 * few, "{few} bytes for 250 accounts, and {many} for 1,000");
 
     let report = super::findings(&serde_json::from_str(&host.read("/run/report")).unwrap());
     let about = |user: &str| {
-        let named = report
-            .iter()
-            .filter(|line| line.split(' ').any(|word| word == user));
-        named
-            .map(|line| line.split(' ').nth(1).unwrap())
-            .collect::<Vec<_>>()
+        let named = report.iter().filter(|line| line.split(' ').any(|word| word == user));
+        named.map(|line| line.split(' ').nth(1).unwrap()).collect::<Vec<_>>()
     };
     assert_eq!(about("u7"), ["exempt"]);
     assert_eq!(about("u9"), ["locked-out"]);
-    assert!(
-        report.contains(&"warning locked-out sshd u8".into()),
-        "{report:?}"
-    );
+    assert!(report.contains(&"warning locked-out sshd u8".into()), "{report:?}");
 }

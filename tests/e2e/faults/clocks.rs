@@ -37,8 +37,7 @@ fn a_phone_that_was_ahead_and_is_put_right_is_named_and_resync_mends_it() {
     let rig = Rig::new();
     let phone = rig.enroll("alice");
     let resync = |codes: &[String]| {
-        rig.tfactl(&["resync", "alice", "--device", "phone", &codes[0], &codes[1]])
-            .ok()
+        rig.tfactl(&["resync", "alice", "--device", "phone", &codes[0], &codes[1]]).ok()
     };
     resync(&phone.codes_from(unix_time() + 2 * HOUR + 300, 2));
 
@@ -81,9 +80,7 @@ fn a_wait_ends_on_time_although_the_clock_was_set_back() {
     let phone = rig.enroll("alice");
     rig.login("alice", &phone.wrong_code());
     rig.set_clock(-HOUR);
-    tfa_tests::wait_until("the wait is over", || {
-        rig.account("alice").wait_seconds == 0
-    });
+    tfa_tests::wait_until("the wait is over", || rig.account("alice").wait_seconds == 0);
     let code = phone.code_at(unix_time() - HOUR);
     assert_eq!(rig.login("alice", &code), Status::Success);
 }

@@ -74,20 +74,13 @@ struct Promises {
 }
 
 fn who(user: &str) -> Who {
-    Who {
-        user: user.into(),
-        is_virtual: true,
-    }
+    Who { user: user.into(), is_virtual: true }
 }
 
 /// Enrols an account and uses up its codes, until the daemon dies.
 fn live(rig: &Rig, user: &str, kept: &mut Promises, replies: &AtomicUsize) -> Result<(), Error> {
     let mut client = Client::connect(&rig.endpoints(), PATIENCE)?;
-    let enrolment = client.admin(&Enroll {
-        who: who(user),
-        name: None,
-        template: None,
-    })?;
+    let enrolment = client.admin(&Enroll { who: who(user), name: None, template: None })?;
     let codes = Device::from_uri(enrolment.uri.expose()).codes_from(tfa_tests::unix_time(), 2);
     let code = Some(codes[0].as_str().into());
     let recovery_codes = client.admin(&FinishEnroll { code })?.recovery_codes;
@@ -141,11 +134,7 @@ fn kill_9_during_logins_and_enrolments_loses_no_device_and_revives_no_code() {
     rig.start();
     let mut client = rig.client();
     for user in promises.iter().flat_map(|kept| &kept.devices) {
-        assert_eq!(
-            rig.call(&Show { who: who(user) }).devices.len(),
-            1,
-            "{user}"
-        );
+        assert_eq!(rig.call(&Show { who: who(user) }).devices.len(), 1, "{user}");
     }
     let spent: Vec<_> = promises.iter().flat_map(|kept| &kept.spent).collect();
     assert!(spent.len() > KILLS);

@@ -48,9 +48,7 @@ fn token(host: &Host, count: usize) -> Vec<String> {
 fn start_hog(host: &Host) {
     let hog = "while :; do cat /dev/zero >>/var/lib/tfad/hog 2>/run/full; sleep 0.02; done";
     host.start_service("hog", &format!("sh -c '{hog}'"));
-    wait_until("the disk is full", || {
-        host.sh("test -s /run/full").status == 0
-    });
+    wait_until("the disk is full", || host.sh("test -s /run/full").status == 0);
 }
 
 fn logins_go_on_when_full(disk: &str) {
@@ -72,10 +70,7 @@ fn logins_go_on_when_full(disk: &str) {
         ..request("alice", &long)
     };
     let socket = Endpoints::new(Some(host.outside(paths::SOCKET)), None);
-    for (codes, signal) in codes
-        .chunks(LOGINS / 4)
-        .zip(["TERM", "KILL"].iter().cycle())
-    {
+    for (codes, signal) in codes.chunks(LOGINS / 4).zip(["TERM", "KILL"].iter().cycle()) {
         let (last, bulk) = codes.split_last().unwrap();
         let mut client = Client::connect(&socket, PATIENCE).unwrap();
         for code in bulk {
@@ -88,16 +83,10 @@ fn logins_go_on_when_full(disk: &str) {
     }
 
     let kept = host.sh("tfactl log | grep -c pass").ok().stdout;
-    assert!(
-        kept.trim().parse::<usize>().unwrap() < LOGINS - 100,
-        "the reserve was not used up"
-    );
+    assert!(kept.trim().parse::<usize>().unwrap() < LOGINS - 100, "the reserve was not used up");
     host.sh("tfactl status").says("cannot grow");
     let phone = host.enroll("bob");
-    assert_eq!(
-        host.pam("bob").answers(&[&phone.code()]).status,
-        Status::Success
-    );
+    assert_eq!(host.pam("bob").answers(&[&phone.code()]).status, Status::Success);
 
     host.stop_service("hog", "KILL");
     host.sh("rm /var/lib/tfad/hog").ok();
@@ -130,10 +119,7 @@ fn on_a_full_disk_format_1_serves_logins_and_migrates_once_there_is_room() {
     start_hog(&host);
     host.start_tfad();
     assert_eq!(login(&host, &codes[0]), Status::Success);
-    host.sh("tfactl status")
-        .ok()
-        .says("format 1")
-        .says("by itself");
+    host.sh("tfactl status").ok().says("format 1").says("by itself");
 
     host.stop_service("hog", "KILL");
     host.sh("rm /var/lib/tfad/hog").ok();
@@ -156,10 +142,7 @@ fn on_a_full_disk_the_override_can_be_placed_and_used() {
 fn expect_only_the_override(host: &Host, code: &str, cause: &str) {
     assert_eq!(login(host, code), Status::AuthinfoUnavail);
     let line = host.expect_log("login unavailable");
-    assert!(
-        line.contains("registry.db") && line.contains("Check the disk"),
-        "{line}"
-    );
+    assert!(line.contains("registry.db") && line.contains("Check the disk"), "{line}");
     host.sh("tfactl status").exits(3).says(cause);
 
     let placed = host.sh("tfactl override alice").ok();
@@ -194,8 +177,7 @@ fn a_disk_that_fails_under_the_running_daemon_leaves_only_the_override() {
     expect_only_the_override(&host, &fresh, "registry.db");
 
     host.stop_service("tfad", "TERM");
-    host.sh("umount /var/lib/tfad; mount -o loop /run/disk /var/lib/tfad")
-        .ok();
+    host.sh("umount /var/lib/tfad; mount -o loop /run/disk /var/lib/tfad").ok();
     host.start_tfad();
     assert_eq!(login(&host, &spent), Status::AuthErr);
     assert_eq!(login(&host, &phone.recovery_codes[0]), Status::Success);

@@ -69,10 +69,8 @@ fn a_name_may_have_255_bytes() {
 fn roots_message_may_have_8_megabytes() {
     let rig = capped_rig("");
     let phone = rig.enroll("alice");
-    let of_size = |size: usize| Claims {
-        ssh_auth_info: "x".repeat(size),
-        ..request("alice", "test")
-    };
+    let of_size =
+        |size: usize| Claims { ssh_auth_info: "x".repeat(size), ..request("alice", "test") };
     let (within, over) = (limits::ADMIN_MESSAGE - 1000, limits::ADMIN_MESSAGE);
     assert!(passes(&mut rig.client(), &of_size(within), &phone.code()).unwrap());
 
@@ -126,10 +124,7 @@ fn an_account_may_have_32_devices_and_32_attributes() {
     set("another", 1).exits(3).says("32 attributes");
     set(&name(0), 1025).exits(3).says("1024 bytes");
 
-    assert_eq!(
-        rig.login("alice", &phones[31].wrong_code()),
-        Status::AuthErr
-    );
+    assert_eq!(rig.login("alice", &phones[31].wrong_code()), Status::AuthErr);
     assert_eq!(rig.login("alice", &phones[31].code()), Status::Success);
 }
 
@@ -158,9 +153,7 @@ fn ever_new_service_names_do_not_grow_the_counters() {
     let rig = capped_rig("unenrolled = 'allow'");
     let mut client = rig.client();
     for number in 0..600 {
-        client
-            .begin(&request("alice", &format!("s{number}")))
-            .unwrap();
+        client.begin(&request("alice", &format!("s{number}"))).unwrap();
     }
     assert_eq!(rig.call(&admin::Status {}).logins.len(), 512 + 1);
     assert_eq!(rig.call(&Log::default()).events.len(), 600);

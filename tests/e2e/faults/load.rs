@@ -26,10 +26,7 @@ fn allow_many_descriptors() {
 fn hundreds_of_logins_at_the_same_moment_all_pass() {
     allow_many_descriptors();
     // A stock bus gives one user 256 connections.
-    for (rig, count) in on_each_route("virtual_services = ['vpn']")
-        .iter()
-        .zip([300, 200])
-    {
+    for (rig, count) in on_each_route("virtual_services = ['vpn']").iter().zip([300, 200]) {
         let users: Vec<String> = (0..count).map(|number| format!("user{number}")).collect();
         let uri = |user| format!("otpauth://totp/{user}?secret={SECRET}\n");
         rig.write("accounts", users.iter().map(uri).collect::<String>());
@@ -61,7 +58,7 @@ fn expect_no_harm(rig: &Rig, mischief: impl FnOnce(&dyn Fn())) {
 fn begin_call(user: &str) -> Message {
     let call = Message::method_call(OBJECT_PATH, login::BEGIN).interface(login::INTERFACE);
     let request = request(user, "test");
-    (call.destination(BUS_NAME).build(&request.to_fields())).unwrap()
+    call.destination(BUS_NAME).build(&request.to_fields()).unwrap()
 }
 
 #[test]
@@ -130,11 +127,7 @@ fn junk_on_the_socket_ends_only_its_own_connection() {
 fn odd_and_oversized_messages_on_the_bus_do_not_put_the_daemon_off_it() {
     let rig = Rig::builder().bus_only().start();
     let deadline = Instant::now() + PATIENCE;
-    let connect = || {
-        as_uid(rig.uid("bob"), || {
-            Connection::to_bus(&rig.bus_socket(), deadline)
-        })
-    };
+    let connect = || as_uid(rig.uid("bob"), || Connection::to_bus(&rig.bus_socket(), deadline));
     expect_no_harm(&rig, |log_in| {
         let mut bus = connect().unwrap();
         let large = begin_call(&"x".repeat(limits::MESSAGE));
@@ -163,10 +156,7 @@ fn a_user_who_calls_without_pause_neither_keeps_root_out_nor_floods_the_log() {
         let pester = || {
             let mut client = as_uid(rig.uid("bob"), || rig.client());
             let account = Some(Rig::who("bob"));
-            let own_log = Log {
-                account,
-                ..Log::default()
-            };
+            let own_log = Log { account, ..Log::default() };
             for _ in (0..2000).take_while(|_| !done.load(SeqCst)) {
                 client.begin(&request("alice", "test")).unwrap();
                 client.admin(&own_log).unwrap();

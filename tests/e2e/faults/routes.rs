@@ -8,18 +8,12 @@ use tfad_api::login::{Claims, Next};
 
 fn over_the_bus(rig: &Rig) -> Attempt {
     let (module, bus) = (product::module(), rig.bus_socket());
-    let line = format!(
-        "auth [default=ok] {} bus={}",
-        module.display(),
-        bus.display()
-    );
+    let line = format!("auth [default=ok] {} bus={}", module.display(), bus.display());
     rig.pam("alice").stack(&line)
 }
 
 fn expect_on_bus(rig: &Rig, is_on_bus: bool) {
-    wait_until("the daemon has noticed", || {
-        rig.call(&admin::Status {}).on_bus == is_on_bus
-    });
+    wait_until("the daemon has noticed", || rig.call(&admin::Status {}).on_bus == is_on_bus);
 }
 
 #[test]
@@ -120,14 +114,7 @@ fn the_standard_calls_and_errors_are_those_of_the_specification() {
 
     let mut client = rig.client();
     let user = "alice".into();
-    client
-        .begin(&Claims {
-            user,
-            ..Claims::default()
-        })
-        .unwrap();
-    client
-        .call("org.freedesktop.DBus.Peer", "Ping", &())
-        .unwrap();
+    client.begin(&Claims { user, ..Claims::default() }).unwrap();
+    client.call("org.freedesktop.DBus.Peer", "Ping", &()).unwrap();
     assert!(client.answer(b"000000").unwrap().next == Next::Refuse);
 }

@@ -25,10 +25,7 @@ fn expect_no_leak(rig: &Rig, threads: usize, logins: usize, status: i32) {
 
     let mut reloader = rig.command(rig.path("reloader"));
     // Blocks in a thread's cache would count as being in use.
-    reloader.env(
-        "GLIBC_TUNABLES",
-        "glibc.malloc.tcache_count=0:glibc.malloc.arena_max=1",
-    );
+    reloader.env("GLIBC_TUNABLES", "glibc.malloc.tcache_count=0:glibc.malloc.arena_max=1");
     reloader.args([threads.to_string(), logins.to_string(), status.to_string()]);
     let ended = run(reloader, "").ok();
     let [before, after] = [0, 1].map(|at| ended.json()[at].clone());
@@ -62,9 +59,7 @@ fn the_module_catches_a_panic_with_an_unwinder_of_its_own() {
     assert!(!run(libraries, "").ok().stdout.contains("libgcc_s"));
 
     let rig = Rig::builder().build();
-    let attempt = rig
-        .pam("alice")
-        .process_env("LD_PRELOAD", rig.shim("no_clock"));
+    let attempt = rig.pam("alice").process_env("LD_PRELOAD", rig.shim("no_clock"));
     let mut login = attempt.begin();
     assert_eq!(login.finish().status, Status::Other(PAM_ABORT));
     assert_eq!(login.stray_output(), "");

@@ -48,18 +48,11 @@ fn sslmode_and_ca_file_decide_which_server_is_believed() {
 #[test]
 fn the_password_comes_from_a_file_and_is_never_shown() {
     let database = Postgres::start();
-    let url = format!(
-        "postgresql://tfad@127.0.0.1:{}/tfad?sslmode=disable",
-        database.port()
-    );
+    let url = format!("postgresql://tfad@127.0.0.1:{}/tfad?sslmode=disable", database.port());
     let host = Rig::with_config(&(store(&url) + "password_file = '{dir}/password'"));
     host.tfactl(&["status"]).exits(3).says("cannot read");
     host.write("password", "hunter2\n");
-    let mut said = host
-        .tfactl(&["status"])
-        .exits(3)
-        .says("password authentication failed")
-        .stdout;
+    let mut said = host.tfactl(&["status"]).exits(3).says("password authentication failed").stdout;
     host.write("password", format!("{DATABASE_PASSWORD}\n"));
     host.tfactl(&["status"]).ok();
 
@@ -68,10 +61,7 @@ fn the_password_comes_from_a_file_and_is_never_shown() {
     host.write_config(&store("postgresql://tfad:hunter2/x@127.0.0.1/tfad"));
     said += &host.tfactl(&["reload"]).says("`url` in [store]").stderr;
     said += &host.log();
-    assert!(
-        !said.contains("hunter2") && !said.contains(DATABASE_PASSWORD),
-        "{said}"
-    );
+    assert!(!said.contains("hunter2") && !said.contains(DATABASE_PASSWORD), "{said}");
 }
 
 #[test]
@@ -79,27 +69,14 @@ fn the_documented_privileges_are_enough_for_a_host_on_a_unix_socket() {
     let database = Postgres::start();
     let owner = database.first_host("");
     let page = fs::read_to_string(tfa_tests::product::source("docs/fleet.md")).unwrap();
-    let grants: String = page
-        .lines()
-        .filter(|line| line.starts_with("GRANT "))
-        .collect();
+    let grants: String = page.lines().filter(|line| line.starts_with("GRANT ")).collect();
     database.sql(&format!("CREATE ROLE tfad_host LOGIN; {grants}"));
     let (dir, port) = (database.dir().display(), database.port());
-    let host = joining(
-        &owner,
-        &store(&format!(
-            "postgresql://tfad_host@/tfad?host={dir}&port={port}"
-        )),
-    );
+    let host =
+        joining(&owner, &store(&format!("postgresql://tfad_host@/tfad?host={dir}&port={port}")));
 
-    assert_eq!(
-        host.login("alice", &owner.enroll("alice").code()),
-        Status::Success
-    );
-    assert_eq!(
-        host.login("bob", &host.enroll("bob").code()),
-        Status::Success
-    );
+    assert_eq!(host.login("alice", &owner.enroll("alice").code()), Status::Success);
+    assert_eq!(host.login("bob", &host.enroll("bob").code()), Status::Success);
     for verb in [&["status"][..], &["log"], &["remove", "bob", "--all"]] {
         host.tfactl(verb).ok();
     }
@@ -111,9 +88,7 @@ fn the_documented_privileges_are_enough_for_a_host_on_a_unix_socket() {
 #[test]
 fn a_host_at_rest_holds_no_connection_and_one_on_sqlite_no_thread() {
     let has_the_thread = |host: &Rig| {
-        let mut threads = fs::read_dir(format!("/proc/{}/task", host.pid()))
-            .unwrap()
-            .flatten();
+        let mut threads = fs::read_dir(format!("/proc/{}/task", host.pid())).unwrap().flatten();
         threads.any(|it| fs::read(it.path().join("comm")).is_ok_and(|name| name == b"postgres\n"))
     };
     let database = Postgres::start();

@@ -127,10 +127,7 @@ fn after_a_failover_logins_resume_without_a_restart_and_no_code_passes_twice() {
     assert_eq!(second.login("alice", &spent[1]), Status::Success);
     assert!(!first.tfactl(&["status"]).ok().stdout.contains("Problem"));
     primary.set("synchronous_standby_names", "");
-    first
-        .tfactl(&["status"])
-        .ok()
-        .says("no synchronous standby");
+    first.tfactl(&["status"]).ok().says("no synchronous standby");
 
     primary.crash();
     assert_out_of_order(&second.pam("bob").answers(&[]));
@@ -139,15 +136,10 @@ fn after_a_failover_logins_resume_without_a_restart_and_no_code_passes_twice() {
         for code in &spent {
             assert_eq!(host.login("alice", code), Status::AuthErr);
         }
-        host.tfactl(&["status"])
-            .ok()
-            .says(&format!(":{}/tfad", standby.port()));
+        host.tfactl(&["status"]).ok().says(&format!(":{}/tfad", standby.port()));
     }
     assert_eq!(first.login("alice", &phone.next_code()), Status::Success);
-    assert_eq!(
-        second.login("alice", &phone.recovery_codes[1]),
-        Status::Success
-    );
+    assert_eq!(second.login("alice", &phone.recovery_codes[1]), Status::Success);
 }
 
 #[test]

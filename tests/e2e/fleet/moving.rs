@@ -14,8 +14,7 @@ fn backup(host: &Rig) -> PathBuf {
     let _ = fs::remove_file(host.path("backup.key"));
     let made = run(keygen, "").ok().stderr;
     let recipient = made.split_whitespace().last().unwrap();
-    host.tfactl(&["backup", "backup.age", "--recipient", recipient])
-        .ok();
+    host.tfactl(&["backup", "backup.age", "--recipient", recipient]).ok();
     host.path("backup.age")
 }
 
@@ -34,19 +33,13 @@ fn a_host_moves_to_postgresql_and_back_with_its_root_and_its_spent_codes() {
             for spent in &phone.recovery_codes[..index] {
                 assert_eq!(host.login(user, spent), Status::AuthErr);
             }
-            assert_eq!(
-                host.login(user, &phone.recovery_codes[index]),
-                Status::Success
-            );
+            assert_eq!(host.login(user, &phone.recovery_codes[index]), Status::Success);
         }
     };
     let move_to = |config: &str| {
         let file = backup(&host);
         reconfigure(&host, &(ALLOW.to_owned() + config));
-        assert_eq!(
-            host.pam("alice").answers(&[]).status,
-            Status::AuthinfoUnavail
-        );
+        assert_eq!(host.pam("alice").answers(&[]).status, Status::AuthinfoUnavail);
         restore(&host, &file)
     };
     spend(0);
@@ -104,10 +97,7 @@ fn the_key_changes_under_running_hosts_and_one_that_was_missed_catches_up() {
     assert_eq!(second.login("root", &root.code()), Status::Success);
     assert!(key(&second) == key(&first) && key(&first) != old_key);
 
-    assert_eq!(
-        missed.pam("alice").answers(&[]).status,
-        Status::AuthinfoUnavail
-    );
+    assert_eq!(missed.pam("alice").answers(&[]).status, Status::AuthinfoUnavail);
     missed.copy_state(&first, "key");
     assert_eq!(missed.login("alice", &alice.next_code()), Status::Success);
 }

@@ -8,9 +8,7 @@ use super::{assert_fails, handler, set};
 const DEVICE: &str = "{ action = 'device' }";
 
 fn shown(outcome: &Outcome) -> String {
-    [&outcome.messages[..], &outcome.prompts]
-        .concat()
-        .join("\n")
+    [&outcome.messages[..], &outcome.prompts].concat().join("\n")
 }
 
 fn devices(rig: &Rig, user: &str) -> Vec<String> {
@@ -40,10 +38,7 @@ fn texts_expand_once_and_reach_the_terminal_without_escapes() {
 #[test]
 fn deny_refuses_with_its_message_before_the_question_or_after_a_passed_check() {
     let deny = "{ action = 'deny', message = 'Not today, {user}.' }";
-    for config in [
-        handler(deny, ""),
-        handler(DEVICE, &format!("{DEVICE}, {deny}")),
-    ] {
+    for config in [handler(deny, ""), handler(DEVICE, &format!("{DEVICE}, {deny}"))] {
         let rig = Rig::with_config(&config);
         let outcome = rig.pam("alice").answers(&[&rig.enroll("alice").code()]);
         assert_eq!(outcome.status, Status::AuthErr);
@@ -76,9 +71,7 @@ fn deregister_removes_the_named_device_only_after_a_right_code_in_a_stack_that_p
     let loaner = rig.enroll_device("alice", "loaner", None);
     let wrong = rig.pam("alice").answers_and_setcred(&["12"]);
     assert_eq!(wrong.status, Status::AuthErr);
-    let failing = rig
-        .pam("alice")
-        .stack("auth required {tfa}\nauth required pam_deny.so");
+    let failing = rig.pam("alice").stack("auth required {tfa}\nauth required pam_deny.so");
     failing.answers(&[&loaner.code()]);
     rig.expect_log("the rest of the login failed");
     assert_eq!(devices(&rig, "alice"), ["phone", "loaner"]);

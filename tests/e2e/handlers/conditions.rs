@@ -59,28 +59,11 @@ fn for_user_asks_about_another_accounts_device() {
 fn conditions_on_the_service_and_the_address() {
     let rig = Rig::new();
     let to = |service| rig.pam("alice").service(service);
-    assert_holds(
-        &rig,
-        "service = ['su', 'Login']",
-        to,
-        (&["su", "login"], &["sudo"]),
-    );
+    assert_holds(&rig, "service = ['su', 'Login']", to, (&["su", "login"], &["sudo"]));
 
-    let inside = [
-        "10.255.0.1",
-        "::ffff:10.0.0.1",
-        "192.0.2.7",
-        "2001:db8::1",
-        "127.0.0.1",
-    ];
-    let outside = [
-        "11.0.0.1",
-        "192.0.2.70",
-        "2001:db9::1",
-        "localhost",
-        "10.0.0.1.example.org",
-        "",
-    ];
+    let inside = ["10.255.0.1", "::ffff:10.0.0.1", "192.0.2.7", "2001:db8::1", "127.0.0.1"];
+    let outside =
+        ["11.0.0.1", "192.0.2.70", "2001:db9::1", "localhost", "10.0.0.1.example.org", ""];
     let networks = "from = ['10.0.0.0/8', '192.0.2.7', '2001:db8::/32', '127.0.0.0/8']";
     let from = |rhost| rig.pam("alice").rhost(rhost);
     assert_holds(&rig, networks, from, (&inside, &outside));
@@ -89,12 +72,7 @@ fn conditions_on_the_service_and_the_address() {
 #[test]
 fn local_means_a_console_or_a_display_and_no_remote_host() {
     let rig = Rig::new();
-    let local = [
-        ("/dev/tty1", ""),
-        ("tty2", ""),
-        ("/dev/ttyS0", ""),
-        (":0", ""),
-    ];
+    let local = [("/dev/tty1", ""), ("tty2", ""), ("/dev/ttyS0", ""), (":0", "")];
     let other = [
         ("/dev/pts/1", ""),
         ("pts/1", ""),
@@ -120,10 +98,7 @@ fn ssh_key_goes_by_the_keys_that_sshd_has_accepted() {
         let passed = format!("publickey {}\n", key.trim());
         (passed, listed.split(' ').nth(1).unwrap().to_owned())
     });
-    let (both, by_host) = (
-        second.clone() + &first,
-        first.replace("publickey", "hostbased"),
-    );
+    let (both, by_host) = (second.clone() + &first, first.replace("publickey", "hostbased"));
     let (first, second, both, by_host) = (&*first, &*second, &*both, &*by_host);
     let with = |passed| (rig.pam("alice").service("sshd")).pam_env("SSH_AUTH_INFO_0", passed);
 

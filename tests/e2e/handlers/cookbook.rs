@@ -107,8 +107,7 @@ fn host_with_mail(service: &str, tls: &str) -> (Host, Server) {
     host.write("/etc/tfa/tfad.toml", config);
     let steps = blocks("A code by e-mail", "sh")[0].replace("editor", "echo pw >");
     host.sh(&steps).ok();
-    host.sh("tfactl reload; tfactl set alice email=alice@example.org")
-        .ok();
+    host.sh("tfactl reload; tfactl set alice email=alice@example.org").ok();
     (host, server)
 }
 
@@ -124,10 +123,7 @@ fn a_mailed_code_admits_one_login_over_ssh() {
     let (host, server) = host_with_mail("sshd", "starttls");
     let mut ssh = host.ssh("alice@localhost 'echo I am $USER'");
     let code = mailed_code(&mut ssh, &server);
-    ssh.answer("e-mail: ", &code)
-        .finish()
-        .ok()
-        .says("I am alice");
+    ssh.answer("e-mail: ", &code).finish().ok().says("I am alice");
     assert_eq!(server.last()["headers"]["Subject"], "Login to testhost");
 
     let mut ssh = host.ssh("-o NumberOfPasswordPrompts=1 alice@localhost true");
@@ -293,8 +289,7 @@ fn a_hardware_key_stands_in_for_the_code_and_a_plain_key_does_not() {
     host.write("/etc/tfa/tfad.toml", recipe("A hardware SSH key", &[]));
     host.start_tfad();
     host.write("/root/token.c", include_str!("fido_token.c"));
-    host.sh("cc -shared -fPIC -o /root/token.so /root/token.c -lcrypto")
-        .ok();
+    host.sh("cc -shared -fPIC -o /root/token.so /root/token.c -lcrypto").ok();
     authorize_key(&host, "fido", "-t ed25519-sk -w /root/token.so", "alice");
     authorize_key(&host, "plain", "-t ed25519", "alice");
     host.enroll("alice");
@@ -332,9 +327,8 @@ fn on_a_shared_account_each_ssh_key_selects_its_owners_device() {
         ("alice", alices.code(), 0),
         ("bob", bobs.code(), 0),
     ] {
-        let mut ssh = host.ssh(&format!(
-            "-o NumberOfPasswordPrompts=1 -i /root/{key} deploy@localhost true"
-        ));
+        let mut ssh =
+            host.ssh(&format!("-o NumberOfPasswordPrompts=1 -i /root/{key} deploy@localhost true"));
         ssh.answer("Password: ", PASSWORD);
         if ssh.expect_any(&["Verification", "Permission denied"]) == "Verification" {
             ssh.answer("code: ", &code);
@@ -348,10 +342,8 @@ fn on_a_shared_account_each_ssh_key_selects_its_owners_device() {
 fn a_verification_service_judges_the_answer() {
     let authority = Authority::new();
     let server = Server::secure_web(&authority.certificate("localhost"));
-    let changes = [
-        ("otp.example.org", &*server.address()),
-        ("/etc/tfa/company-ca.pem", &authority.file()),
-    ];
+    let changes =
+        [("otp.example.org", &*server.address()), ("/etc/tfa/company-ca.pem", &authority.file())];
     let rig = Rig::with_config(&recipe("A verification service", &changes));
     set(&rig, "alice", "token=T 17");
     assert_eq!(rig.login("alice", "271828"), Status::AuthErr);

@@ -39,15 +39,10 @@ fn log_in(rig: &Rig, server: &Server) {
 #[test]
 fn a_sender_that_the_configuration_takes_can_send() {
     let server = Server::mail();
-    for from in [
-        "Acme, Inc. <a@example.org>",
-        "Büro (prod) <a@example.org>",
-        "\"A\" <a@example.org>",
-    ] {
-        log_in(
-            &rig(&config(server.port, PLAIN, "60s").replace("tfa@example.org", from)),
-            &server,
-        );
+    for from in
+        ["Acme, Inc. <a@example.org>", "Büro (prod) <a@example.org>", "\"A\" <a@example.org>"]
+    {
+        log_in(&rig(&config(server.port, PLAIN, "60s").replace("tfa@example.org", from)), &server);
     }
 }
 
@@ -55,11 +50,7 @@ fn a_sender_that_the_configuration_takes_can_send() {
 fn a_code_works_for_its_own_login_only() {
     let server = Server::mail();
     let rig = rig(&config(server.port, PLAIN, "60s"));
-    let [
-        (mut first, first_code),
-        (mut second, second_code),
-        (mut third, _),
-    ] = [(); 3].map(|()| {
+    let [(mut first, first_code), (mut second, second_code), (mut third, _)] = [(); 3].map(|()| {
         let mut login = rig.pam("alice").begin();
         login.prompt();
         (login, code_in(&server.last()["body"]))
@@ -93,12 +84,7 @@ fn mail_goes_over_either_kind_of_tls_with_a_private_ca_and_a_login() {
         reconfigure(&rig, &config(server.port, &settings, "60s"));
         assert_fails(&rig, rig.pam("alice"), "email", "cannot read");
         rig.write(tls, "guess\n");
-        assert_fails(
-            &rig,
-            rig.pam("alice"),
-            "email",
-            "logging in: refused with code 535",
-        );
+        assert_fails(&rig, rig.pam("alice"), "email", "logging in: refused with code 535");
 
         rig.write(tls, "pä ss\r\n");
         log_in(&rig, &server);
@@ -113,11 +99,9 @@ fn no_mail_goes_to_a_server_whose_certificate_does_not_hold() {
     let (authority, stranger) = (Authority::new(), Authority::new());
     let rig = rig("");
     for tls in ["starttls", "implicit"] {
-        for (certificate, trusted) in [
-            ("localhost", None),
-            ("localhost", Some(&stranger)),
-            ("other", Some(&authority)),
-        ] {
+        for (certificate, trusted) in
+            [("localhost", None), ("localhost", Some(&stranger)), ("other", Some(&authority))]
+        {
             let server = Server::secure_mail(tls, &authority.certificate(certificate), None);
             let trust = trusted.map(|ca| format!("ca_file = '{}'", ca.file()));
             let settings = format!("tls = '{tls}'\n{}", trust.unwrap_or_default());
@@ -184,12 +168,7 @@ fn a_server_that_refuses_is_slow_or_is_down_refuses_the_login() {
 fn a_missing_address_or_more_than_one_sends_nothing() {
     let server = Server::mail();
     let rig = rig(&config(server.port, PLAIN, "60s"));
-    assert_fails(
-        &rig,
-        rig.pam("bob"),
-        "email",
-        "{account.email} has no value",
-    );
+    assert_fails(&rig, rig.pam("bob"), "email", "{account.email} has no value");
     set(&rig, "bob", "email=bob@example.org, eve@example.org");
     assert_fails(&rig, rig.pam("bob"), "email", "one plain e-mail address");
     assert!(server.received().is_empty());

@@ -41,10 +41,7 @@ fn a_program_gets_the_request_and_may_store_ask_and_verify() {
     let rig = Rig::with_config(&handler(&prepare, &exec("verify", "60s")));
     let asks = r#"{"storage": {"b": "new"}, "message": "{user}? "}"#;
     rig.write("prepare", format!("cat >$1/first; echo '{asks}'"));
-    rig.write(
-        "verify",
-        r#"cat /dev/stdin >$1/second; echo '{"verified": true}'"#,
-    );
+    rig.write("verify", r#"cat /dev/stdin >$1/second; echo '{"verified": true}'"#);
     super::set(&rig, "alice", "room=7");
     let login = rig.pam("alice").rhost("192.0.2.1").ruser("bob").tty("ssh");
     let outcome = login.answers(&[AWKWARD]);
@@ -140,12 +137,7 @@ fn a_storage_field_that_a_program_left_out_or_empty_matches_no_answer() {
     let rig = Rig::with_config(&handler(&prepare, "{ action = 'compare', field = 'code' }"));
     for output in ["{}", r#"{"storage": {"code": ""}}"#] {
         rig.write("prepare", format!("echo '{output}'"));
-        assert_fails(
-            &rig,
-            rig.pam("alice"),
-            "compare",
-            "{storage.code} has no value",
-        );
+        assert_fails(&rig, rig.pam("alice"), "compare", "{storage.code} has no value");
         assert_eq!(rig.login("alice", ""), Status::AuthErr);
     }
 }

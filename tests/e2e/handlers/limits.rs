@@ -104,14 +104,8 @@ fn sends_stop_at_the_limit_until_the_hour_is_over_and_passed_logins_use_none_up(
 #[test]
 fn logins_that_race_share_one_limit_on_webhooks() {
     let server = Server::web();
-    let send = format!(
-        "{{ action = 'webhook', url = 'http://{}' }}",
-        server.address()
-    );
-    let config = handler(
-        &format!("{send}, {ASK}"),
-        "{ action = 'compare', field = 'code' }",
-    );
+    let send = format!("{{ action = 'webhook', url = 'http://{}' }}", server.address());
+    let config = handler(&format!("{send}, {ASK}"), "{ action = 'compare', field = 'code' }");
     let rig = Rig::with_config(&config);
     let mut logins = [(); 14].map(|()| rig.pam("alice").begin());
     let asked = logins.iter_mut().filter_map(Login::next_prompt).count();
@@ -121,10 +115,7 @@ fn logins_that_race_share_one_limit_on_webhooks() {
 #[test]
 fn an_unknown_user_causes_no_send() {
     let server = Server::web();
-    let send = format!(
-        "{{ action = 'webhook', url = 'http://{}' }}",
-        server.address()
-    );
+    let send = format!("{{ action = 'webhook', url = 'http://{}' }}", server.address());
     let rig = Rig::with_config(&handler(&(send + ", { action = 'allow' }"), ""));
     assert_eq!(rig.login("stranger", "1"), Status::AuthErr);
     assert!(server.received().is_empty());
@@ -157,7 +148,7 @@ fn slow_actions_delay_no_other_login_not_even_of_the_same_account() {
     let waiter = format!(":{} ", lock.metadata().unwrap().ino());
     wait_until("all three hang", || {
         let locks = fs::read_to_string("/proc/locks").unwrap();
-        (locks.lines()).any(|line| line.contains("->") && line.contains(&waiter))
+        locks.lines().any(|line| line.contains("->") && line.contains(&waiter))
             && mail.received().len() + web.received().len() == 2
     });
 

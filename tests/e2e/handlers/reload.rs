@@ -10,10 +10,7 @@ fn word(word: &str) -> String {
     let verify = format!(
         "{{ action = 'set', field = 'w', value = '{word}' }}, {{ action = 'compare', field = 'w' }}"
     );
-    handler(
-        &format!("{{ action = 'ask', message = '{word}? ' }}"),
-        &verify,
-    )
+    handler(&format!("{{ action = 'ask', message = '{word}? ' }}"), &verify)
 }
 
 fn problems(rig: &Rig) -> String {
@@ -30,7 +27,7 @@ fn logins_under_way_finish_on_the_configuration_that_they_began_with() {
     reconfigure(&rig, &word("new"));
     assert_eq!(rig.login("alice", "new"), Status::Success);
     for (login, (answer, status)) in
-        (logins.iter_mut()).zip([("old", Status::Success), ("new", Status::AuthErr)])
+        logins.iter_mut().zip([("old", Status::Success), ("new", Status::AuthErr)])
     {
         login.answer(answer);
         assert_eq!(login.finish().status, status);
@@ -59,9 +56,7 @@ fn sighup_reloads_and_a_failure_is_logged() {
 
     rig.write_config(&word("new"));
     rig.signal(Signal::SIGHUP);
-    wait_until("the new question is asked", || {
-        rig.pam("alice").answers(&[]).prompts == ["new? "]
-    });
+    wait_until("the new question is asked", || rig.pam("alice").answers(&[]).prompts == ["new? "]);
 }
 
 #[test]

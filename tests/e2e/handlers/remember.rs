@@ -90,12 +90,7 @@ fn without_an_address_it_holds_in_one_session_on_one_terminal_and_without_those_
         panic!("the code did not pass")
     };
     let ticket = ticket.unwrap();
-    module
-        .confirm(&Claims {
-            ticket,
-            ..at("", "")
-        })
-        .unwrap();
+    module.confirm(&Claims { ticket, ..at("", "") }).unwrap();
     let holds = |request| rig.client().begin(&request).unwrap().next == Next::Exempt;
     assert!(holds(at("1@1", "pts/7")));
     assert!(!holds(at("1@1", "pts/8")));

@@ -92,27 +92,17 @@ impl Server {
         python.stderr(Stdio::null());
         let mut process = Process::spawn(python);
         let server = Self::listening(dir.path(), || process.is_running());
-        Self {
-            _owned: Some((process, dir)),
-            ..server
-        }
+        Self { _owned: Some((process, dir)), ..server }
     }
 
     fn listening(dir: &Path, mut is_running: impl FnMut() -> bool) -> Self {
         let mut port = String::new();
         wait_until("the server listens", || {
-            assert!(
-                is_running(),
-                "the server ended; `make test` installs its tools"
-            );
+            assert!(is_running(), "the server ended; `make test` installs its tools");
             port = fs::read_to_string(dir.join("port")).unwrap_or_default();
             port.ends_with('\n')
         });
-        Self {
-            port: port.trim().parse().unwrap(),
-            received: dir.join("received"),
-            _owned: None,
-        }
+        Self { port: port.trim().parse().unwrap(), received: dir.join("received"), _owned: None }
     }
 
     pub fn address(&self) -> String {
@@ -122,11 +112,9 @@ impl Server {
     /// The mails or requests so far. Each is recorded before it is answered.
     pub fn received(&self) -> Vec<Value> {
         let text = fs::read_to_string(&self.received).unwrap_or_default();
-        (text
-            .split_inclusive('\n')
-            .filter(|line| line.ends_with('\n')))
-        .map(|line| serde_json::from_str(line).unwrap())
-        .collect()
+        (text.split_inclusive('\n').filter(|line| line.ends_with('\n')))
+            .map(|line| serde_json::from_str(line).unwrap())
+            .collect()
     }
 
     #[track_caller]

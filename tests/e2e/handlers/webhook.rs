@@ -77,25 +77,14 @@ fn a_check_passes_only_on_the_expected_reply() {
         );
         for &(status, body, passes) in replies {
             let outcome = rig.pam("alice").ruser(status).answers(&[body]);
-            let verdict = if passes {
-                Status::Success
-            } else {
-                Status::AuthErr
-            };
+            let verdict = if passes { Status::Success } else { Status::AuthErr };
             assert_eq!(outcome.status, verdict, "{expect}: {status} {body}");
         }
     };
-    judge(
-        "expect.status = 200",
-        &[("200", "-", true), ("202", "-", false), ("403", "-", false)],
-    );
+    judge("expect.status = 200", &[("200", "-", true), ("202", "-", false), ("403", "-", false)]);
     judge(
         "expect.body = 'OK {user}'",
-        &[
-            ("200", "OK alice\n", true),
-            ("200", "NOT OK alice", false),
-            ("404", "OK alice", false),
-        ],
+        &[("200", "OK alice\n", true), ("200", "NOT OK alice", false), ("404", "OK alice", false)],
     );
     judge(
         "expect.json = { ok = true }",
@@ -142,10 +131,7 @@ fn a_gateway_that_fails_hangs_or_floods_refuses_the_login_and_the_log_keeps_no_s
 
     assert!(!rig.log().contains("the-key"));
     for request in server.received() {
-        assert_eq!(
-            request["query"]["key"], "the-key",
-            "a redirect was followed"
-        );
+        assert_eq!(request["query"]["key"], "the-key", "a redirect was followed");
     }
 }
 
@@ -154,12 +140,7 @@ fn a_send_that_the_gateway_turns_down_refuses_the_login() {
     let server = Server::web();
     let rig = Rig::with_config(&call_then_allow(&url(&server, "reply/{ruser}"), ""));
     assert!(is_exempt(rig.pam("alice").ruser("204")));
-    assert_fails(
-        &rig,
-        rig.pam("alice").ruser("401"),
-        "webhook",
-        "answered 401",
-    );
+    assert_fails(&rig, rig.pam("alice").ruser("401"), "webhook", "answered 401");
     assert_fails(&rig, rig.pam("alice"), "webhook", "{ruser} has no value");
 }
 
@@ -181,12 +162,7 @@ fn https_takes_the_systems_roots_or_else_the_ca_file_and_checks_the_name() {
         if trusted {
             assert!(is_exempt(rig.pam("alice")));
         } else {
-            assert_fails(
-                &rig,
-                rig.pam("alice"),
-                "webhook",
-                "certificate verify failed",
-            );
+            assert_fails(&rig, rig.pam("alice"), "webhook", "certificate verify failed");
         }
         assert_eq!(server.received().len(), usize::from(trusted));
     }

@@ -62,15 +62,11 @@ fn a_wrong_setting_can_be_corrected_until_a_code_has_proved_it() {
     let rig = Rig::new();
     let file = format!("user,secret\nalice,{HEX}");
     import(&rig, "csv --type totp --digits 8", &file).ok();
-    import(&rig, "csv --type hotp --window 1", &file)
-        .ok()
-        .says("1 updated");
+    import(&rig, "csv --type hotp --window 1", &file).ok().says("1 updated");
     assert_eq!(rig.login("alice", CODES[1]), Status::Success);
     import(&rig, "csv --type totp", &file).exits(3);
     assert_eq!(rig.login("alice", CODES[9]), Status::AuthErr);
-    import(&rig, "csv --type hotp --window 7", &file)
-        .ok()
-        .says("1 updated");
+    import(&rig, "csv --type hotp --window 7", &file).ok().says("1 updated");
     assert_eq!(rig.login("alice", CODES[9]), Status::Success);
 }
 
@@ -78,9 +74,7 @@ fn a_wrong_setting_can_be_corrected_until_a_code_has_proved_it() {
 fn a_file_without_the_pin_does_not_drop_it() {
     let rig = Rig::new();
     import(&rig, "oath", format!("HOTP alice 1234 {HEX}")).ok();
-    import(&rig, "oath", format!("HOTP alice - {HEX}"))
-        .ok()
-        .says("PIN");
+    import(&rig, "oath", format!("HOTP alice - {HEX}")).ok().says("PIN");
     assert_eq!(rig.login("alice", CODES[0]), Status::AuthErr);
 }
 

@@ -14,10 +14,7 @@ const CASES: usize = 18;
 /// Every clock stands still at this time.
 const NOW: i64 = 1_800_000_010;
 const CLOCK: [(&str, &str); 5] = [
-    (
-        "LD_PRELOAD",
-        "/usr/$LIB/faketime/libfaketimeMT.so.1:libnss_wrapper.so",
-    ),
+    ("LD_PRELOAD", "/usr/$LIB/faketime/libfaketimeMT.so.1:libnss_wrapper.so"),
     ("FAKETIME", "2027-01-15 17:00:10"),
     ("TZ", "JST-9"),
     ("FAKETIME_DONT_FAKE_MONOTONIC", "1"),
@@ -42,9 +39,7 @@ impl Dice {
     }
 
     fn text(&mut self, alphabet: &[u8], length: usize) -> String {
-        (0..length)
-            .map(|_| char::from(self.pick(alphabet)))
-            .collect()
+        (0..length).map(|_| char::from(self.pick(alphabet))).collect()
     }
 }
 
@@ -79,44 +74,23 @@ struct Trial {
 impl Trial {
     fn run(seed: u64, make: impl Fn(&mut Self, Case, usize) -> Case) {
         let rig = Rig::builder().config("[throttle]\nfree_attempts = 100");
-        let rig = CLOCK
-            .iter()
-            .fold(rig, |rig, (name, value)| rig.env(name, value));
-        let rig = (0..CASES)
-            .fold(rig, |rig, n| rig.user(&format!("u{n}")))
-            .start();
+        let rig = CLOCK.iter().fold(rig, |rig, (name, value)| rig.env(name, value));
+        let rig = (0..CASES).fold(rig, |rig, n| rig.user(&format!("u{n}"))).start();
         let (dice, agreed) = (Dice(seed), [0; 2]);
         let mut trial = Self { rig, dice, agreed };
         for number in 0..CASES {
             let user = format!("u{number}");
             let file = trial.rig.path(&user);
-            let case = make(
-                &mut trial,
-                Case {
-                    user,
-                    file,
-                    ..Case::default()
-                },
-                number,
-            );
+            let case = make(&mut trial, Case { user, file, ..Case::default() }, number);
             fs::set_permissions(&case.file, Permissions::from_mode(0o600)).unwrap();
             trial.compare(&case);
         }
-        assert!(
-            trial.agreed.iter().all(|&count| count > CASES),
-            "{:?}",
-            trial.agreed
-        );
+        assert!(trial.agreed.iter().all(|&count| count > CASES), "{:?}", trial.agreed);
     }
 
     fn peer_passes(&self, case: &Case, answer: &str) -> bool {
-        let login = self
-            .rig
-            .pam(&case.user)
-            .stack(&format!("auth required {}", case.peer));
-        let login = CLOCK
-            .iter()
-            .fold(login, |login, (name, value)| login.process_env(name, value));
+        let login = self.rig.pam(&case.user).stack(&format!("auth required {}", case.peer));
+        let login = CLOCK.iter().fold(login, |login, (name, value)| login.process_env(name, value));
         login.answers(&[answer]).status == Status::Success
     }
 
@@ -152,10 +126,7 @@ impl Trial {
         }
         let file = fs::read_to_string(&case.file).unwrap();
         let mut import = self.rig.tfactl_command(&["import"]);
-        import
-            .args(case.import.split(' '))
-            .arg(&case.file)
-            .envs(CLOCK);
+        import.args(case.import.split(' ')).arg(&case.file).envs(CLOCK);
         run(import, "").ok();
 
         let allows_reuse = case.is_timed && !case.narrows && !file.contains("DISALLOW_REUSE");
@@ -193,11 +164,7 @@ impl Trial {
                 return;
             }
             if round == 1 && !case.pin.is_empty() {
-                assert_eq!(
-                    self.verdicts(case, code(high - 1)),
-                    (false, false),
-                    "{context}"
-                );
+                assert_eq!(self.verdicts(case, code(high - 1)), (false, false), "{context}");
             }
         }
         for code in case.scratch_codes.iter().chain(&case.scratch_codes) {
@@ -209,72 +176,63 @@ impl Trial {
 
 #[test]
 fn verdicts_agree_with_pam_google_authenticator() {
-    Trial::run(
-        0x9e37_79b9_7f4a_7c15,
-        |Trial { rig, dice, .. }, mut case, number| {
-            let by_its_tool = number % 3 == 0;
-            case.is_timed = dice.between(0, 2) > 0;
-            let (window, period) = (dice.pick(&[1, 2, 3, 4, 17]), dice.pick(&[30, 30, 60, 7]));
-            let allows_reuse = dice.between(0, 3) == 0;
-            case.start = if case.is_timed { NOW / period } else { 1 };
-            if by_its_tool {
-                let mut tool = rig.command("google-authenticator");
-                tool.args(["-fqCu", "-e2", "-Qnone", &format!("-w{window}"), "-s"])
-                    .arg(&case.file);
-                match case.is_timed {
-                    true => tool.args([
-                        "-t",
-                        &format!("-S{period}"),
-                        ["-d", "-D"][usize::from(allows_reuse)],
-                    ]),
-                    false => tool.arg("-c"),
-                };
-                run(tool, "").ok();
+    Trial::run(0x9e37_79b9_7f4a_7c15, |Trial { rig, dice, .. }, mut case, number| {
+        let by_its_tool = number % 3 == 0;
+        case.is_timed = dice.between(0, 2) > 0;
+        let (window, period) = (dice.pick(&[1, 2, 3, 4, 17]), dice.pick(&[30, 30, 60, 7]));
+        let allows_reuse = dice.between(0, 3) == 0;
+        case.start = if case.is_timed { NOW / period } else { 1 };
+        if by_its_tool {
+            let mut tool = rig.command("google-authenticator");
+            tool.args(["-fqCu", "-e2", "-Qnone", &format!("-w{window}"), "-s"]).arg(&case.file);
+            match case.is_timed {
+                true => tool.args([
+                    "-t",
+                    &format!("-S{period}"),
+                    ["-d", "-D"][usize::from(allows_reuse)],
+                ]),
+                false => tool.arg("-c"),
+            };
+            run(tool, "").ok();
+        } else {
+            let length = dice.pick(&[16, 26, 32]);
+            let mut lines = vec![dice.text(b"ABCDEFGHIJKLMNOPQRSTUVWXYZ234567abcxyz018", length)];
+            if case.is_timed {
+                case.drift = dice.pick(&[0, 0, -1, 3, -40, 40]);
+                lines.push(format!("\" TIME_SKEW {}\n\" STEP_SIZE {period}", case.drift));
+                lines.extend((!allows_reuse).then(|| "\" DISALLOW_REUSE".into()));
             } else {
-                let length = dice.pick(&[16, 26, 32]);
-                let mut lines =
-                    vec![dice.text(b"ABCDEFGHIJKLMNOPQRSTUVWXYZ234567abcxyz018", length)];
-                if case.is_timed {
-                    case.drift = dice.pick(&[0, 0, -1, 3, -40, 40]);
-                    lines.push(format!(
-                        "\" TIME_SKEW {}\n\" STEP_SIZE {period}",
-                        case.drift
-                    ));
-                    lines.extend((!allows_reuse).then(|| "\" DISALLOW_REUSE".into()));
-                } else {
-                    case.start = dice.pick(&[1, 700, 1 << 33]);
-                    lines.push(format!("\" HOTP_COUNTER {}", case.start));
-                }
-                lines.push("\" TOTP_AUTH".into());
-                lines.extend(
-                    (window != 3).then(|| format!("\" WINDOW_SIZE {window}\n\" WINDOW_SIZE 9")),
-                );
-                lines.extend((0..dice.between(0, 2)).map(|_| dice.text(b"123456789", 8)));
-                fs::write(&case.file, lines.join("\n") + "\n").unwrap();
+                case.start = dice.pick(&[1, 700, 1 << 33]);
+                lines.push(format!("\" HOTP_COUNTER {}", case.start));
             }
-            let file = fs::read_to_string(&case.file).unwrap();
-            let secret = file.lines().next().unwrap();
-            let secret = secret.replace('0', "O").replace('1', "L").replace('8', "B");
-            // oathtool wants the bits that fill no byte to be zero.
-            let secret = match secret.len() {
-                26 => format!("{}{}", &secret[..25], clear_last_bits(&secret[25..])),
-                _ => secret,
-            };
-            case.key = vec!["--base32".into(), secret];
-            case.scratch_codes =
-                (file.lines().filter(|line| line.len() == 8).map(Into::into)).collect();
-            (case.behind, case.ahead) = match case.is_timed {
-                true => ((window - 1) / 2, window / 2),
-                false => (0, window - 1),
-            };
-            let (file, uid) = (case.file.display(), geteuid());
-            case.peer = format!(
-                "pam_google_authenticator.so secret={file} user={uid} noskewadj no_increment_hotp"
+            lines.push("\" TOTP_AUTH".into());
+            lines.extend(
+                (window != 3).then(|| format!("\" WINDOW_SIZE {window}\n\" WINDOW_SIZE 9")),
             );
-            case.import = format!("google --user {}", case.user);
-            case
-        },
-    );
+            lines.extend((0..dice.between(0, 2)).map(|_| dice.text(b"123456789", 8)));
+            fs::write(&case.file, lines.join("\n") + "\n").unwrap();
+        }
+        let file = fs::read_to_string(&case.file).unwrap();
+        let secret = file.lines().next().unwrap();
+        let secret = secret.replace('0', "O").replace('1', "L").replace('8', "B");
+        // oathtool wants the bits that fill no byte to be zero.
+        let secret = match secret.len() {
+            26 => format!("{}{}", &secret[..25], clear_last_bits(&secret[25..])),
+            _ => secret,
+        };
+        case.key = vec!["--base32".into(), secret];
+        case.scratch_codes = file.lines().filter(|line| line.len() == 8).map(Into::into).collect();
+        (case.behind, case.ahead) = match case.is_timed {
+            true => ((window - 1) / 2, window / 2),
+            false => (0, window - 1),
+        };
+        let (file, uid) = (case.file.display(), geteuid());
+        case.peer = format!(
+            "pam_google_authenticator.so secret={file} user={uid} noskewadj no_increment_hotp"
+        );
+        case.import = format!("google --user {}", case.user);
+        case
+    });
 }
 
 fn clear_last_bits(symbol: &str) -> char {
@@ -289,14 +247,9 @@ fn verdicts_agree_with_pam_oath() {
         let (digits, window) = (dice.between(6, 8), dice.pick(&[5, 5, 1, 2, 20]));
         let length = dice.pick(&[20, 40, 64]);
         let secret = dice.text(b"0123456789abcdefABCDEF", length);
-        let (pin, counter) = (
-            dice.pick(&["-", "-", "1234", "s3-Same"]),
-            dice.pick(&[0, 9, 1 << 33]),
-        );
-        let line = format!(
-            "HOTP/{kind}/{digits} {}\t{pin} {secret} {counter}\n",
-            case.user
-        );
+        let (pin, counter) =
+            (dice.pick(&["-", "-", "1234", "s3-Same"]), dice.pick(&[0, 9, 1 << 33]));
+        let line = format!("HOTP/{kind}/{digits} {}\t{pin} {secret} {counter}\n", case.user);
         fs::write(&case.file, format!("# tokens\n\n{line}")).unwrap();
 
         (case.is_timed, case.narrows) = (period > 0, true);
@@ -304,10 +257,7 @@ fn verdicts_agree_with_pam_oath() {
         (case.behind, case.ahead) = (window * i64::from(case.is_timed), window);
         case.pin = if pin == "-" { "" } else { pin }.into();
         case.key = vec![format!("--digits={digits}"), secret];
-        case.peer = format!(
-            "pam_oath.so usersfile={} digits={digits}",
-            case.file.display()
-        );
+        case.peer = format!("pam_oath.so usersfile={} digits={digits}", case.file.display());
         case.import = "oath".into();
         if window != 5 {
             case.peer += &format!(" window={window}");

@@ -16,13 +16,8 @@ fn with_files(script: &str) -> String {
 #[test]
 #[ignore = "needs root"]
 fn a_home_is_read_with_its_users_rights_and_left_as_it_was() {
-    let users = [
-        "linker", "piper", "hard", "sloppy", "shut", "dotfiles", "huge",
-    ];
-    let host = users
-        .iter()
-        .fold(Host::builder(), |host, user| host.user(user))
-        .start();
+    let users = ["linker", "piper", "hard", "sloppy", "shut", "dotfiles", "huge"];
+    let host = users.iter().fold(Host::builder(), |host, user| host.user(user)).start();
     host.sh(&with_files(
         "cd /home
          file alice/$G alice
@@ -36,18 +31,10 @@ fn a_home_is_read_with_its_users_rights_and_left_as_it_was() {
          useradd --no-create-home --home-dir /home/alice lodger",
     ))
     .ok();
-    let state = || {
-        host.sh("stat -c '%n %s %y %z' /home/*/.google*")
-            .ok()
-            .stdout
-    };
+    let state = || host.sh("stat -c '%n %s %y %z' /home/*/.google*").ok().stdout;
     let before = state();
 
-    let report = host
-        .sh("tfactl import google")
-        .exits(3)
-        .says("2 added")
-        .says("6 failed");
+    let report = host.sh("tfactl import google").exits(3).says("2 added").says("6 failed");
     for (user, cause) in [
         ("linker", "belongs to bob"),
         ("piper", "not a regular file"),
@@ -66,19 +53,11 @@ fn a_home_is_read_with_its_users_rights_and_left_as_it_was() {
         host.sh(&by_name).exits(3).says("cannot read");
     }
     assert_eq!(state(), before);
-    assert_eq!(
-        host.pam("alice").answers(&[CODES[1]]).status,
-        Status::Success
-    );
+    assert_eq!(host.pam("alice").answers(&[CODES[1]]).status, Status::Success);
 
-    host.sh("tfactl import google /home/alice/.google_authenticator")
-        .ok()
-        .says("unchanged alice");
-    host.sh("tfactl import google /srv/readable")
-        .exits(2)
-        .says("--user");
-    host.sh_as("alice", "tfactl import google --user alice")
-        .exits(3);
+    host.sh("tfactl import google /home/alice/.google_authenticator").ok().says("unchanged alice");
+    host.sh("tfactl import google /srv/readable").exits(2).says("--user");
+    host.sh_as("alice", "tfactl import google --user alice").exits(3);
 }
 
 #[test]
@@ -91,19 +70,11 @@ fn a_path_with_a_placeholder_takes_no_file_that_speaks_for_another_account() {
          printf 'HOTP root - {HEX}\\nHOTP bob - {HEX}22\\n' >/home/bob/oath; chown bob /home/bob/oath"
     )))
     .ok();
-    let report = host
-        .sh("tfactl import google '/srv/otp/${USER}.key'")
-        .exits(3);
-    report
-        .says("added alice")
-        .says("added bob")
-        .says("failed root: it was not read");
+    let report = host.sh("tfactl import google '/srv/otp/${USER}.key'").exits(3);
+    report.says("added alice").says("added bob").says("failed root: it was not read");
     let report = host.sh("tfactl import google --virtual '/srv/vpn/{user}/.google_authenticator'");
     report.ok().says("added carol");
-    host.sh("tfactl import oath '${HOME}/oath'")
-        .ok()
-        .says("added bob")
-        .says("1 added");
+    host.sh("tfactl import oath '${HOME}/oath'").ok().says("added bob").says("1 added");
     host.sh("tfactl registered root").exits(1);
 }
 
@@ -168,11 +139,6 @@ fn an_admin_with_a_file_at_home_is_told_exactly_what_to_type() {
     ))
     .ok();
     let advice = "sudo tfactl import csv - --type hotp <'/home/alice/my tokens.csv'";
-    host.sh_as(
-        "alice",
-        "sudo tfactl import csv /home/alice/my* --type hotp",
-    )
-    .exits(3)
-    .says(advice);
+    host.sh_as("alice", "sudo tfactl import csv /home/alice/my* --type hotp").exits(3).says(advice);
     host.sh_as("alice", advice).ok().says("1 added");
 }

@@ -17,23 +17,14 @@ fn sh(script: &str, input: &str) -> String {
 }
 
 fn plain(text: &str) -> String {
-    format!(
-        "<p:PlainValue>\n {}\n</p:PlainValue>",
-        sh("openssl base64", text)
-    )
+    format!("<p:PlainValue>\n {}\n</p:PlainValue>", sh("openssl base64", text))
 }
 
 /// The elements of an encrypted value, and their MAC.
 fn encrypt(text: &str, key: &str) -> (String, String) {
     let bits = key.len() * 4;
-    let cipher = format!(
-        "openssl enc -aes-{bits}-cbc -K {key} -iv {}",
-        "41".repeat(16)
-    );
-    let value = sh(
-        &format!("(printf {}; {cipher}) | openssl base64", "A".repeat(16)),
-        text,
-    );
+    let cipher = format!("openssl enc -aes-{bits}-cbc -K {key} -iv {}", "41".repeat(16));
+    let value = sh(&format!("(printf {}; {cipher}) | openssl base64", "A".repeat(16)), text);
     let digest = format!("openssl dgst -sha256 -binary -hmac '{MAC_KEY}'");
     let mac = sh(&format!("base64 -d | {digest} | openssl base64"), &value);
     let elements = format!(
@@ -73,11 +64,7 @@ fn container(parts: &[&str]) -> String {
 
 fn import_with(rig: &Rig, flag: &str, key: &str, file: &str) -> Run {
     let key = rig.write("key", key);
-    import(
-        rig,
-        &format!("pskc --user alice {flag} {}", key.display()),
-        file,
-    )
+    import(rig, &format!("pskc --user alice {flag} {}", key.display()), file)
 }
 
 #[test]
@@ -90,26 +77,14 @@ fn a_shared_key_opens_a_file_and_any_fault_in_it_changes_nothing() {
     let with_key = |key: &str, file: &str| import_with(&rig, "--key-file", key, file);
 
     import(&rig, "pskc", &file).exits(3).says("--key-file");
-    with_key(&KEY.replace('f', "e"), &file)
-        .exits(3)
-        .says("the key is wrong");
-    with_key(KEY, &file.replace(&mac, &encrypt("x", KEY).1))
-        .exits(3)
-        .says("MAC at line 4 fails");
-    with_key(KEY, &file.replace(&mac, ""))
-        .exits(3)
-        .says("MAC at line 4 is missing");
-    with_key(KEY, &file.replace(&mac_method(KEY), ""))
-        .exits(3)
-        .says("no MACMethod");
-    with_key(KEY, &file[..file.len() - 17])
-        .exits(3)
-        .says("cut off");
+    with_key(&KEY.replace('f', "e"), &file).exits(3).says("the key is wrong");
+    with_key(KEY, &file.replace(&mac, &encrypt("x", KEY).1)).exits(3).says("MAC at line 4 fails");
+    with_key(KEY, &file.replace(&mac, "")).exits(3).says("MAC at line 4 is missing");
+    with_key(KEY, &file.replace(&mac_method(KEY), "")).exits(3).says("no MACMethod");
+    with_key(KEY, &file[..file.len() - 17]).exits(3).says("cut off");
     assert!(rig.account("alice").devices.is_empty());
 
-    with_key(&format!("{}\r\n", KEY.to_uppercase()), &file)
-        .ok()
-        .says("2 added");
+    with_key(&format!("{}\r\n", KEY.to_uppercase()), &file).ok().says("2 added");
     assert_eq!(rig.login("alice", CODES[0]), Status::Success);
 }
 
@@ -128,12 +103,8 @@ fn a_passphrase_opens_a_file() {
     let file = container(&[method, &mac_method(&key), &token]);
     let with = |passphrase| import_with(&rig, "--passphrase-file", passphrase, &file);
 
-    import(&rig, "pskc", &file)
-        .exits(3)
-        .says("--passphrase-file");
-    with("open barley\n")
-        .exits(3)
-        .says("the passphrase is wrong");
+    import(&rig, "pskc", &file).exits(3).says("--passphrase-file");
+    with("open barley\n").exits(3).says("the passphrase is wrong");
     with("\u{feff}open\u{a0}sesame\r\n").ok();
     assert_eq!(rig.login("alice", CODES[0]), Status::Success);
 }
@@ -142,9 +113,7 @@ fn a_passphrase_opens_a_file() {
 fn a_file_for_a_certificate_is_refused_as_such() {
     let method = "<p:EncryptionKey><X509Data/></p:EncryptionKey>";
     let file = container(&[method, &package("1", "hotp", &sealed(SECRET, KEY), "")]);
-    import(&Rig::new(), "pskc", file)
-        .exits(3)
-        .says("encrypted to a certificate");
+    import(&Rig::new(), "pskc", file).exits(3).says("encrypted to a certificate");
 }
 
 #[test]
@@ -159,19 +128,11 @@ fn a_keys_pin_and_expiry_hold_at_login() {
     import(&rig, "pskc --user alice", file).ok().says("PIN");
     let listed = rig.tfactl(&["list", "alice", "--json"]).ok().json();
     assert_eq!(listed["devices"][0]["expires"], tomorrow);
-    rig.tfactl(&["list", "alice"])
-        .ok()
-        .says("enabled, expires 2");
+    rig.tfactl(&["list", "alice"]).ok().says("enabled, expires 2");
     assert_eq!(rig.login("alice", CODES[0]), Status::AuthErr);
-    assert_eq!(
-        rig.login("alice", &format!("4711{}", CODES[0])),
-        Status::Success
-    );
+    assert_eq!(rig.login("alice", &format!("4711{}", CODES[0])), Status::Success);
     rig.set_clock(2 * 86_400);
-    assert_eq!(
-        rig.login("alice", &format!("4711{}", CODES[1])),
-        Status::AuthErr
-    );
+    assert_eq!(rig.login("alice", &format!("4711{}", CODES[1])), Status::AuthErr);
 }
 
 #[test]
@@ -180,9 +141,7 @@ fn a_pin_that_the_token_checks_is_not_typed_before_the_code() {
     let policy = "<p:PINPolicy PINKeyId='2' PINUsageMode='Local' MaxFailedAttempts='3'/>";
     let token = package("1", "hotp", &plain(SECRET), policy);
     let file = container(&[&token, &package("2", "pin", &plain("4711"), "")]);
-    import(&rig, "pskc --user alice", file)
-        .ok()
-        .says("the token itself checks its PIN");
+    import(&rig, "pskc --user alice", file).ok().says("the token itself checks its PIN");
     assert_eq!(rig.login("alice", CODES[0]), Status::Success);
 }
 
@@ -191,9 +150,7 @@ fn an_encrypted_file_without_any_mac_is_refused() {
     let (elements, _) = encrypt(SECRET, KEY);
     let secret = format!("<p:EncryptedValue>{elements}</p:EncryptedValue>");
     let file = container(&[&package("1", "hotp", &secret, "")]);
-    import_with(&Rig::new(), "--key-file", KEY, &file)
-        .exits(3)
-        .says("no MACMethod");
+    import_with(&Rig::new(), "--key-file", KEY, &file).exits(3).says("no MACMethod");
 }
 
 #[test]
@@ -210,14 +167,7 @@ fn an_encrypted_counter_that_could_be_text_or_binary_is_never_guessed() {
         import_with(&rig, &format!("--dry-run {flags}--key-file"), KEY, &file)
     };
     with("", &["0"]).exits(3).says("--number-encoding");
-    with("--number-encoding text ", &["0"])
-        .ok()
-        .says("counter 0,");
-    with("--number-encoding binary ", &["0"])
-        .ok()
-        .says("counter 48,");
-    with("", &["0", "A"])
-        .ok()
-        .says("counter 48,")
-        .says("counter 65,");
+    with("--number-encoding text ", &["0"]).ok().says("counter 0,");
+    with("--number-encoding binary ", &["0"]).ok().says("counter 48,");
+    with("", &["0", "A"]).ok().says("counter 48,").says("counter 65,");
 }

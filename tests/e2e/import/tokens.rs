@@ -13,9 +13,7 @@ fn delivery() -> String {
 fn unassigned(rig: &Rig) -> Vec<String> {
     let list = rig.tfactl(&["tokens", "--json"]).ok().json();
     let tokens = list["tokens"].as_array().unwrap().iter();
-    tokens
-        .map(|it| it["serial"].as_str().unwrap().into())
-        .collect()
+    tokens.map(|it| it["serial"].as_str().unwrap().into()).collect()
 }
 
 #[test]
@@ -30,9 +28,7 @@ fn a_token_works_once_it_is_assigned_and_has_one_owner() {
     assert_eq!(rig.login("alice", CODES[0]), Status::Success);
 
     rig.tfactl(&["assign", "007", "bob"]).exits(3).says("alice");
-    import(&rig, "csv --serial 007 --user bob", delivery())
-        .exits(3)
-        .says("alice");
+    import(&rig, "csv --serial 007 --user bob", delivery()).exits(3).says("alice");
     import(&rig, "csv", delivery()).ok().says("2 unchanged");
     assert_eq!(unassigned(&rig), ["008"]);
 }
@@ -42,9 +38,7 @@ fn a_token_follows_its_renamed_owner() {
     let rig = Rig::new();
     import(&rig, "csv --serial 007 --user alice", delivery()).ok();
     rig.tfactl(&["rename", "alice", "bob"]).ok();
-    import(&rig, "csv --serial 007 --user root", delivery())
-        .exits(3)
-        .says("bob has token 007");
+    import(&rig, "csv --serial 007 --user root", delivery()).exits(3).says("bob has token 007");
 }
 
 #[test]
@@ -73,12 +67,8 @@ fn a_removed_token_comes_back_only_for_a_new_owner_who_is_named() {
     rig.tfactl(&["tokens", "--remove", "008"]).ok();
     import(&rig, "csv", delivery()).ok().says("2 skipped");
     assert!(unassigned(&rig).is_empty());
-    import(&rig, "csv --serial 007 --user alice", delivery())
-        .ok()
-        .says("1 skipped");
-    import(&rig, "csv --serial 007 --user bob", delivery())
-        .ok()
-        .says("resync");
+    import(&rig, "csv --serial 007 --user alice", delivery()).ok().says("1 skipped");
+    import(&rig, "csv --serial 007 --user bob", delivery()).ok().says("resync");
     assert_eq!(rig.account("bob").devices[0].serial.as_deref(), Some("007"));
 }
 
@@ -87,9 +77,7 @@ fn another_secret_never_replaces_a_token_silently() {
     let rig = Rig::new();
     import(&rig, "csv", delivery()).ok();
     let reseeded = format!("008,{HEX}11,totp");
-    import(&rig, "csv", &reseeded)
-        .exits(3)
-        .says("tokens --remove");
+    import(&rig, "csv", &reseeded).exits(3).says("tokens --remove");
     rig.tfactl(&["tokens", "--remove", "008"]).ok();
     import(&rig, "csv", &reseeded).ok().says("1 added");
 }
@@ -110,10 +98,7 @@ fn a_reply_that_names_a_user_says_whether_it_is_virtual() {
     ] {
         let words: Vec<_> = line.split(' ').chain(["--virtual", "--json"]).collect();
         let reply = rig.tfactl(&words).ok().json();
-        assert!(
-            reply["user"] == "carol" && reply["virtual"] == true,
-            "{line}"
-        );
+        assert!(reply["user"] == "carol" && reply["virtual"] == true, "{line}");
     }
 }
 

@@ -38,11 +38,9 @@ fn neither_the_gateways_address_nor_freeradiuss_own_terminal_stands_in_for_the_u
 fn freeradius_remembers_a_login_whose_address_an_earlier_module_has_set() {
     let (host, phone) = with_freeradius(REMEMBER);
     host.write("/root/address.c", include_str!("address.c"));
-    host.sh(
-        "cc -shared -fPIC -o /usr/lib/address.so /root/address.c -lpam
-         sed -i '1i auth required /usr/lib/address.so 192.0.2.1' /etc/pam.d/radiusd",
-    )
-    .ok();
+    host.sh("cc -shared -fPIC -o /usr/lib/address.so /root/address.c -lpam
+         sed -i '1i auth required /usr/lib/address.so 192.0.2.1' /etc/pam.d/radiusd")
+        .ok();
     host.start_service("radius", "freeradius -f -l stdout");
     let ask = |typed: &str| ask_freeradius(&host, typed, GATEWAY);
 
@@ -52,7 +50,6 @@ fn freeradius_remembers_a_login_whose_address_an_earlier_module_has_set() {
     ask(PASSWORD).says(ACCEPT);
     ask("wrong").says(REJECT);
 
-    host.sh("sed -i s/192.0.2.1/192.0.2.2/ /etc/pam.d/radiusd")
-        .ok();
+    host.sh("sed -i s/192.0.2.1/192.0.2.2/ /etc/pam.d/radiusd").ok();
     ask(PASSWORD).says(REJECT);
 }

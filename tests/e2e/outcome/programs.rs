@@ -25,9 +25,7 @@ impl Program {
         machine.write("/etc/polkit-1/rules.d/00-ask.rules", ASK_EVERY_TIME);
         // `protect` refuses to lock alice out, so she has a device for that moment.
         machine.enroll("alice");
-        machine.sh(&format!(
-            "tfactl protect {service} --yes; tfactl remove alice --all"
-        ));
+        machine.sh(&format!("tfactl protect {service} --yes; tfactl remove alice --all"));
         Some(Self { machine, command })
     }
 

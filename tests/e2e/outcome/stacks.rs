@@ -26,10 +26,7 @@ fn an_override_behind_a_jump_in_sshds_stack_admits_once_and_leaves_no_ticket_in_
     host.restart_tfad();
     let mut ssh = host.ssh("alice@localhost true");
     ssh.answer("Password: ", PASSWORD);
-    assert_eq!(
-        ssh.expect_any(&[SAFE_MODE_PROMPT, CODE_PROMPT]),
-        CODE_PROMPT
-    );
+    assert_eq!(ssh.expect_any(&[SAFE_MODE_PROMPT, CODE_PROMPT]), CODE_PROMPT);
     ssh.send_hidden(&phone.code()).finish().ok();
 }
 
@@ -38,11 +35,9 @@ fn an_override_behind_a_jump_in_sshds_stack_admits_once_and_leaves_no_ticket_in_
 fn a_wrong_password_on_sudos_last_try_leaves_the_override_in_place() {
     let host = Host::builder().protect(&["sudo"]).start();
     // Unlike Debian's, this stack goes on to the module after a wrong password.
-    host.sh(
-        "echo 'auth required pam_unix.so nodelay' >/etc/pam.d/common-auth
-         usermod -aG sudo alice; tfactl override alice",
-    )
-    .ok();
+    host.sh("echo 'auth required pam_unix.so nodelay' >/etc/pam.d/common-auth
+         usermod -aG sudo alice; tfactl override alice")
+        .ok();
     let sudo = |passwords: &[&str]| {
         let mut sudo = host.terminal("alice", "sudo id");
         for password in passwords {

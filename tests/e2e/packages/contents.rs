@@ -28,7 +28,8 @@ fn the_rpm_holds_the_same_files_as_the_deb() {
     // Each distro has its own places for these, and its own paperwork.
     let comparable = |listing: String| -> BTreeSet<String> {
         let paperwork = ["/changelog", "/copyright", "/lintian/", "/licenses/"];
-        (listing.lines())
+        listing
+            .lines()
             .filter(|line| !paperwork.iter().any(|name| line.contains(name)))
             .map(|line| match line.split_once("/security/") {
                 Some((start, module)) => format!("{} {module}", &start[..10]),
@@ -64,7 +65,7 @@ fn the_example_configuration_loads_with_every_setting_turned_on() {
 #[test]
 fn the_manual_page_names_every_key_of_the_configuration() {
     let page = fs::read_to_string(product::source("docs/man/tfad.toml.5.md")).unwrap();
-    let words: BTreeSet<_> = (page.split(|c: char| !c.is_alphanumeric() && c != '_')).collect();
+    let words: BTreeSet<_> = page.split(|c: char| !c.is_alphanumeric() && c != '_').collect();
     let fields = r"cd tfad/config/src
         sed -nE 's/^    pub ([a-z_]+): .*/\1/p' lib.rs settings.rs condition.rs action.rs outside.rs";
     let keys = script(fields, &[]).ok().says("free_attempts").stdout;

@@ -45,9 +45,7 @@ fn the_deb_takes_a_fresh_debian_to_a_protected_sshd_and_back() {
     assert_eq!(machine.sh(LOGIN_FILES).stdout, stock);
     machine.await_sshd();
     machine.admits_by_password();
-    machine
-        .attempt("systemctl is-active tfad.service tfad.socket")
-        .says("inactive\ninactive");
+    machine.attempt("systemctl is-active tfad.service tfad.socket").says("inactive\ninactive");
 
     machine.sh("dpkg --install /root/tfa.deb; tfactl registered alice");
 }

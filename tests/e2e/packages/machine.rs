@@ -15,14 +15,8 @@ use super::deb;
 use super::release::Release;
 
 /// Their services stay off until a test starts them.
-const TOOLS: &[&str] = &[
-    "make",
-    "sssd-proxy",
-    "libnss-extrausers",
-    "fail2ban",
-    "python3-systemd",
-    "python3-aiosmtpd",
-];
+const TOOLS: &[&str] =
+    &["make", "sssd-proxy", "libnss-extrausers", "fail2ban", "python3-systemd", "python3-aiosmtpd"];
 
 /// It has the user `alice`, a running sshd and `/root/tfa.deb`.
 pub struct Machine {
@@ -89,15 +83,13 @@ impl Machine {
         let members = fs::read_to_string(members).ok()?;
         let is_first = |pid: &&str| {
             let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
-            (status.lines()).any(|line| line.starts_with("NSpid:") && line.ends_with("\t1"))
+            status.lines().any(|line| line.starts_with("NSpid:") && line.ends_with("\t1"))
         };
         members.lines().find(is_first)?.parse().ok()
     }
 
     fn await_boot(&self, old_init: Option<u32>) {
-        wait_until("systemd runs", || {
-            self.init().is_some_and(|init| Some(init) != old_init)
-        });
+        wait_until("systemd runs", || self.init().is_some_and(|init| Some(init) != old_init));
         self.until("systemctl is-active multi-user.target ssh | grep -cx active | grep -x 2");
     }
 

@@ -41,9 +41,7 @@ impl Release {
     pub fn root(self, packages: &[&str]) -> Result<PathBuf, String> {
         let suite = self.suite();
         if self < Self::own() {
-            return Err(format!(
-                "Debian {suite} is too old for a package built here"
-            ));
+            return Err(format!("Debian {suite} is too old for a package built here"));
         }
         let recipe = BuildHasherDefault::<DefaultHasher>::new().hash_one((BOOTSTRAP, packages));
         let root = Path::new(CACHE).join(format!("{suite}-{recipe:016x}"));
@@ -55,10 +53,7 @@ impl Release {
         match built.status.code() {
             Some(0) => Ok(root),
             Some(NOT_ON_THE_MIRROR) => Err(format!("the mirror lacks Debian {suite}")),
-            _ => panic!(
-                "cannot build {root:?}:\n{}",
-                String::from_utf8_lossy(&built.stderr)
-            ),
+            _ => panic!("cannot build {root:?}:\n{}", String::from_utf8_lossy(&built.stderr)),
         }
     }
 }

@@ -59,9 +59,7 @@ fn mail_webhooks_programs_and_sssd_work_inside_the_sandbox() {
     ssh.expect("Mailed");
     let mailed = machine.sh("sed -n 's/^code //p' /srv/mail/new/*").stdout;
     let code = mailed.trim();
-    machine.until(&format!(
-        "journalctl --unit=web | grep 'GET /?code={code} '"
-    ));
+    machine.until(&format!("journalctl --unit=web | grep 'GET /?code={code} '"));
     ssh.answer(" code: ", code).finish().ok().says("welcome");
 }
 
@@ -83,10 +81,7 @@ fn fail2ban_finds_the_address_of_a_guess_and_no_other() {
         pam.answers(&["000000"]);
     };
     guess(line, "");
-    guess(
-        &format!("x\nDec 21 06:00:00 testhost {line}"),
-        "2001:db8::7",
-    );
+    guess(&format!("x\nDec 21 06:00:00 testhost {line}"), "2001:db8::7");
     guess("alice", "192.0.2.66\" user=\"x");
     guess("alice", "192.0.2.66.example.org");
     machine.until("[ $(journalctl --unit=tfad | grep -c ']: login refuse') -ge 5 ]");

@@ -11,9 +11,7 @@ fn a_trial_is_undone_after_its_session_is_killed_and_after_a_power_cut() {
     machine.sh("dpkg --install /root/tfa.deb");
     let begin_and_kill_session = |unit: &str, length: &str| {
         let session = format!("--unit={unit} --property=StandardOutput=file:/run/{unit}.out");
-        machine.sh(&format!(
-            "systemd-run {session} tfactl protect sshd --trial {length}"
-        ));
+        machine.sh(&format!("systemd-run {session} tfactl protect sshd --trial {length}"));
         machine.until(&format!("grep 'on trial' /run/{unit}.out"));
         machine.attempt(&format!("systemctl kill --signal=KILL {unit}"));
     };

@@ -21,7 +21,7 @@ fn call(client: &mut Client, method: &str, arguments: Value) -> Result<Value, cl
 /// Each method with its interface and its arguments, on one line.
 fn methods(xml: &str) -> Vec<String> {
     let document = roxmltree::Document::parse(xml).unwrap();
-    let methods = (document.descendants()).filter(|node| node.has_tag_name("method"));
+    let methods = document.descendants().filter(|node| node.has_tag_name("method"));
     let words = |node: roxmltree::Node<'_, '_>| {
         let values: Vec<&str> = node.attributes().map(|it| it.value()).collect();
         values.join(" ")
@@ -41,10 +41,7 @@ fn introspection_still_has_every_method_with_its_signature() {
     let mut send = rig.command("dbus-send");
     send.arg(format!("--bus=unix:path={}", rig.bus_socket().display()));
     send.args(["--print-reply=literal", "--dest=org.tfad.Daemon1"]);
-    send.args([
-        "/org/tfad/Daemon1",
-        "org.freedesktop.DBus.Introspectable.Introspect",
-    ]);
+    send.args(["/org/tfad/Daemon1", "org.freedesktop.DBus.Introspectable.Introspect"]);
     let xml = run(send, "").ok().stdout;
     let served = methods(xml.trim());
     let pinned = methods(&std::fs::read_to_string(promised("introspection.xml")).unwrap());
@@ -69,10 +66,7 @@ fn every_registry_method_takes_and_returns_its_fields() {
     call("Invite", json!({"user": "alice", "expires_seconds": 60}));
     call("Show", alice());
     call("Enroll", json!({"user": "carol", "virtual": true}));
-    let new = call(
-        "Enroll",
-        json!({"user": "alice", "name": "phone", "template": "default"}),
-    );
+    let new = call("Enroll", json!({"user": "alice", "name": "phone", "template": "default"}));
     let phone = Device::new(new["secret"].as_str().unwrap());
     call("FinishEnroll", json!({"code": phone.code()}));
     let codes = phone.codes_from(unix_time() + 600, 3);
@@ -82,22 +76,13 @@ fn every_registry_method_takes_and_returns_its_fields() {
     );
     let login = rig.pam("alice").rhost("192.0.2.1").ruser("bob").tty("ssh");
     login.answers(&[&codes[2]]);
-    call(
-        "SetAttributes",
-        json!({"user": "alice", "attributes": {"email": "a@example.org"}}),
-    );
-    call(
-        "SetEnabled",
-        json!({"user": "alice", "device": "phone", "enabled": true}),
-    );
+    call("SetAttributes", json!({"user": "alice", "attributes": {"email": "a@example.org"}}));
+    call("SetEnabled", json!({"user": "alice", "device": "phone", "enabled": true}));
     for method in ["Show", "ReplaceRecoveryCodes", "Unlock", "Forget"] {
         call(method, alice());
     }
     call("List", json!({"after": ""}));
-    call(
-        "Log",
-        json!({"account": alice(), "since": "2020-01-01T00:00:00Z", "after": 0}),
-    );
+    call("Log", json!({"account": alice(), "since": "2020-01-01T00:00:00Z", "after": 0}));
     for rhost in ["10.0.0.1", "192.0.2.1"] {
         call(
             "Explain",
@@ -117,40 +102,22 @@ fn every_registry_method_takes_and_returns_its_fields() {
         "next": 0, "pin": "1234", "expires": "2999-01-01T00:00:00Z",
     });
     let entries = json!([{"serial": "007", "name": "token", "seed": seed}]);
-    call(
-        "Import",
-        json!({"entries": entries, "virtual": false, "dry_run": false}),
-    );
+    call("Import", json!({"entries": entries, "virtual": false, "dry_run": false}));
     let entries = json!([{"user": "bob", "serial": "007", "name": "token", "seed": seed}]);
     call("Import", json!({"entries": entries, "dry_run": true}));
     call("ListTokens", json!({"after": ""}));
-    call(
-        "Assign",
-        json!({"user": "bob", "serial": "007", "name": "fob"}),
-    );
+    call("Assign", json!({"user": "bob", "serial": "007", "name": "fob"}));
     call("Unassign", json!({"user": "bob", "serial": "007"}));
     call("RemoveToken", json!({"serial": "007"}));
 
-    call(
-        "Backup",
-        json!({"passphrase": "open sesame", "recipients": []}),
-    );
+    call("Backup", json!({"passphrase": "open sesame", "recipients": []}));
     let piece = call("ReadBackup", json!({"offset": 0}));
-    call(
-        "SetAttributes",
-        json!({"user": "alice", "attributes": {"email": "b@example.org"}}),
-    );
+    call("SetAttributes", json!({"user": "alice", "attributes": {"email": "b@example.org"}}));
     call("WriteBackup", json!({"offset": 0, "data": piece["data"]}));
-    call(
-        "Restore",
-        json!({"passphrase": "open sesame", "key_lost": false, "dry_run": false}),
-    );
+    call("Restore", json!({"passphrase": "open sesame", "key_lost": false, "dry_run": false}));
     call("Rekey", json!({"prepare": false}));
     call("Rename", json!({"user": "alice", "to": "carol"}));
-    call(
-        "Remove",
-        json!({"user": "carol", "device": "phone", "all": false}),
-    );
+    call("Remove", json!({"user": "carol", "device": "phone", "all": false}));
     facts.keep("registry-replies.txt");
 }
 
@@ -160,10 +127,7 @@ fn a_misspelt_field_is_refused_and_changes_nothing() {
     rig.enroll("alice");
     let arguments = json!({"user": "alice", "all": true, "virtaul": true});
     let refusal = call(&mut rig.client(), "Remove", arguments).unwrap_err();
-    assert!(
-        refusal.to_string().contains("unknown field \"virtaul\""),
-        "{refusal}"
-    );
+    assert!(refusal.to_string().contains("unknown field \"virtaul\""), "{refusal}");
     assert_eq!(rig.account("alice").devices.len(), 1);
 }
 
@@ -204,10 +168,7 @@ fn a_login_takes_its_fields_and_names_its_steps() {
             ("echo", "1"),
         ],
     );
-    assert_eq!(
-        [&name, &details["prompt"], &details["echo"]],
-        ["ask", "Code: ", "1"]
-    );
+    assert_eq!([&name, &details["prompt"], &details["echo"]], ["ask", "Code: ", "1"]);
     let (name, details) = answer(&mut client, &phone.code());
     assert_eq!(name, "pass");
     let ticket = BTreeMap::from([("ticket", &*details["ticket"]), ("user", "alice")]);
@@ -216,19 +177,14 @@ fn a_login_takes_its_fields_and_names_its_steps() {
     assert!(
         matches!(again, client::Error::Reply { name, .. } if name == "org.tfad.Daemon1.Error.Lapsed")
     );
-    client
-        .call(LOGIN, "LogSession", &BTreeMap::from([("user", "alice")]))
-        .unwrap();
+    client.call(LOGIN, "LogSession", &BTreeMap::from([("user", "alice")])).unwrap();
     rig.expect_log("session user=\"alice\"");
 
     let (name, details) = begin(&mut client, &[("user", "alice"), ("one_prompt", "1")]);
     assert_eq!([&name, &details["lengths"]], ["ask-tail", "6,20"]);
     assert_eq!(answer(&mut client, &phone.next_code()).1["digits"], "6");
 
-    assert_eq!(
-        begin(&mut client, &[("user", "bob"), ("nullok", "1")]).0,
-        "exempt"
-    );
+    assert_eq!(begin(&mut client, &[("user", "bob"), ("nullok", "1")]).0, "exempt");
     begin(&mut client, &[("user", "bob"), ("trial", "1")]);
     assert_eq!(answer(&mut client, "000000").0, "refuse");
     begin(&mut client, &[("user", "bob")]);

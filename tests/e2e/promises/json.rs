@@ -11,10 +11,7 @@ fn the_json_of_the_daemons_verbs_keeps_its_fields() {
     let phone = rig.enroll("alice");
     rig.write("faulty.toml", "what = 1");
     rig.write("passphrase", "open sesame");
-    rig.write(
-        "tokens.csv",
-        format!("serial,secret base32,type\n007,{KEY},hotp\n"),
-    );
+    rig.write("tokens.csv", format!("serial,secret base32,type\n007,{KEY},hotp\n"));
     let login = rig.pam("alice").rhost("192.0.2.1").ruser("bob").tty("ssh");
     login.answers(&[&phone.code()]);
     let codes = phone.codes_from(unix_time() + 600, 2).join(" ");
@@ -59,9 +56,7 @@ fn the_json_of_the_daemons_verbs_keeps_its_fields() {
     add("init", "init");
 
     // Only root is told these.
-    facts
-        .0
-        .retain(|fact| !fact.starts_with("try.reason") && !fact.starts_with("try.virtual"));
+    facts.0.retain(|fact| !fact.starts_with("try.reason") && !fact.starts_with("try.virtual"));
     facts.keep("json.txt");
 }
 

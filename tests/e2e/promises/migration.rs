@@ -25,10 +25,7 @@ const FIELDS: &[(&str, &str)] = &[
     ("recovery scratch code", "key codes"),
     ("codes", "hash spent device"),
     ("invitation", "code expires"),
-    (
-        "throttle",
-        "as_of failures fading_millis wait_millis typos unreported sends_millis",
-    ),
+    ("throttle", "as_of failures fading_millis wait_millis typos unreported sends_millis"),
     ("typos", "origin age_millis"),
     ("origin", "host service rhost ruser caller_uid"),
     ("remembered", "scope granted lasts_seconds vouched_by"),
@@ -46,9 +43,7 @@ fn has_word(words: &str, word: &str) -> bool {
 
 fn assert_has_format_1(holder: &str, value: &Value) {
     match value {
-        Value::Array(items) => items
-            .iter()
-            .for_each(|item| assert_has_format_1(holder, item)),
+        Value::Array(items) => items.iter().for_each(|item| assert_has_format_1(holder, item)),
         Value::Object(fields) if holder != "attributes" => {
             let known = FIELDS.iter().find(|(holders, _)| has_word(holders, holder));
             for (field, value) in fields {
@@ -66,19 +61,11 @@ fn assert_has_format_1(holder: &str, value: &Value) {
 /// Reads every record and event as strictly as a daemon of format 1.
 fn assert_tables_have_format_1(database: &Postgres) {
     assert_eq!(database.sql("SELECT format FROM tfa_registry"), "1");
-    let key = BASE64
-        .decode(read("key")["tfa-key-1 ".len()..].trim_ascii())
-        .unwrap();
+    let key = BASE64.decode(read("key")["tfa-key-1 ".len()..].trim_ascii()).unwrap();
     let cipher = XChaCha20Poly1305::new_from_slice(&key).unwrap();
-    for row in database
-        .sql("SELECT name, encode(sealed, 'hex') FROM tfa_record")
-        .lines()
-    {
+    for row in database.sql("SELECT name, encode(sealed, 'hex') FROM tfa_record").lines() {
         let (name, sealed) = row.rsplit_once('|').unwrap();
-        assert!(has_word(
-            "unix virtual token local",
-            name.split(':').next().unwrap()
-        ));
+        assert!(has_word("unix virtual token local", name.split(':').next().unwrap()));
         let sealed = HEXLOWER.decode(sealed.as_bytes()).unwrap();
         let (nonce, msg) = sealed.split_at(24);
         let aad = name.as_bytes();
@@ -87,11 +74,7 @@ fn assert_tables_have_format_1(database: &Postgres) {
     }
     // An event may gain fields and names, but no verdict.
     let verdicts = database.sql("SELECT event::json->>'verdict' FROM tfa_audit");
-    assert!(
-        verdicts
-            .split_whitespace()
-            .all(|it| has_word("pass exempt refuse unavailable", it))
-    );
+    assert!(verdicts.split_whitespace().all(|it| has_word("pass exempt refuse unavailable", it)));
 }
 
 fn fleet_of_format_1(config: &str) -> (Postgres, Rig) {
@@ -109,10 +92,7 @@ fn format(rig: &Rig) -> Value {
 }
 
 fn backup_lines(rig: &Rig) -> Vec<Value> {
-    plain_backup(rig)
-        .lines()
-        .map(|line| line.parse().unwrap())
-        .collect()
+    plain_backup(rig).lines().map(|line| line.parse().unwrap()).collect()
 }
 
 #[test]
@@ -121,10 +101,7 @@ fn a_fleet_of_format_1_gets_nothing_newer_written_to_it() {
     let phone = rig.enroll("dave");
     assert_eq!(rig.login("dave", &phone.wrong_code()), Status::AuthErr);
     let login = rig.pam("dave").rhost("192.0.2.1");
-    assert_eq!(
-        login.answers_and_setcred(&[&phone.code()]).status,
-        Status::Success
-    );
+    assert_eq!(login.answers_and_setcred(&[&phone.code()]).status, Status::Success);
     assert_eq!(vpn(&rig, "made-up", "wrong"), Status::AuthErr);
     assert_eq!(vpn(&rig, "frank", "right"), Status::Success);
     for line in [
@@ -145,16 +122,12 @@ fn a_fleet_of_format_1_gets_nothing_newer_written_to_it() {
     assert_eq!(backup_lines(&alone)[0]["tfa_backup"], 2);
     let [file, identity] =
         ["backup.age", "plain-identity"].map(|it| alone.path(it).display().to_string());
-    tfactl(&rig, &format!("restore {file} --identity {identity}"))
-        .ok()
-        .says("1 device added");
+    tfactl(&rig, &format!("restore {file} --identity {identity}")).ok().says("1 device added");
     assert_tables_have_format_1(&database);
 
     let lines = backup_lines(&rig);
     assert_eq!(lines[0]["tfa_backup"], 1);
-    lines[1..]
-        .iter()
-        .for_each(|entry| assert_has_format_1("account", &entry["account"]));
+    lines[1..].iter().for_each(|entry| assert_has_format_1("account", &entry["account"]));
     database.sql("DROP TABLE tfa_registry, tfa_record, tfa_audit");
     tfactl(&rig, "restore backup.age --identity plain-identity").ok();
     assert_tables_have_format_1(&database);
@@ -164,15 +137,9 @@ fn a_fleet_of_format_1_gets_nothing_newer_written_to_it() {
 fn migrate_moves_a_fleet_to_format_2_once_and_its_running_hosts_follow() {
     let (database, rig) = fleet_of_format_1("virtual_services = ['vpn']\n");
     let other = database.host_joining(&rig, "");
-    tfactl(&other, "status")
-        .ok()
-        .says("format 1")
-        .says("tfactl migrate");
+    tfactl(&other, "status").ok().says("format 1").says("tfactl migrate");
 
-    tfactl(&other, "migrate")
-        .ok()
-        .says("from format 1 to format 2")
-        .says("now refuses logins");
+    tfactl(&other, "migrate").ok().says("from format 1 to format 2").says("now refuses logins");
     assert_eq!(database.sql("SELECT format FROM tfa_registry"), "2");
     assert_eq!(
         tfactl(&rig, "migrate --json").ok().json(),
@@ -180,14 +147,7 @@ fn migrate_moves_a_fleet_to_format_2_once_and_its_running_hosts_follow() {
     );
     let status = tfactl(&rig, "status").ok().says("format 2");
     assert!(!status.stdout.contains("migrate"));
-    assert_eq!(
-        tfactl(&rig, "log --all")
-            .ok()
-            .stdout
-            .matches("migrate")
-            .count(),
-        1
-    );
+    assert_eq!(tfactl(&rig, "log --all").ok().stdout.matches("migrate").count(), 1);
     assert_eq!(backup_lines(&rig)[0]["tfa_backup"], 2);
     assert_whole(&rig, unix_time());
 }

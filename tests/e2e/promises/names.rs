@@ -25,12 +25,12 @@ fn every_verb_and_flag_is_still_there() {
     let mut facts = Facts::default();
     for verb in verbs.chain(["register", "deregister"]) {
         let help = tfactl(&rig, &format!("{verb} --help")).ok().stdout;
-        (facts.0).extend(listed(&help).map(|flag| format!("tfactl {verb} {flag}")));
+        facts.0.extend(listed(&help).map(|flag| format!("tfactl {verb} {flag}")));
     }
     let mut tfad = rig.command(product::tfad());
     tfad.arg("--help");
     let help = run(tfad, "").ok().stdout;
-    (facts.0).extend(listed(&help).map(|flag| format!("tfad {flag}")));
+    facts.0.extend(listed(&help).map(|flag| format!("tfad {flag}")));
     facts.keep("flags.txt");
 }
 

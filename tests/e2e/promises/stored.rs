@@ -40,9 +40,7 @@ fn holds(now: &Value, then: &Value) -> bool {
         }),
         (Value::Array(now), Value::Array(then)) => {
             now.len() == then.len()
-                && then
-                    .iter()
-                    .all(|then| now.iter().any(|now| holds(now, then)))
+                && then.iter().all(|then| now.iter().any(|now| holds(now, then)))
         }
         _ => now == then,
     }
@@ -65,11 +63,7 @@ pub fn assert_whole(rig: &Rig, now: i64) {
     for (user, answer, status) in [
         ("root", &*code("root"), Status::Success),
         ("alice", &code("alice's phone"), Status::Success),
-        (
-            "alice",
-            text("alice's unused recovery code"),
-            Status::Success,
-        ),
+        ("alice", text("alice's unused recovery code"), Status::Success),
         ("alice", text("alice's used recovery code"), Status::AuthErr),
         ("alice", &code("alice's disabled tablet"), Status::AuthErr),
         ("alice", &code("alice's removed phone"), Status::AuthErr),
@@ -156,9 +150,6 @@ fn unprotect_undoes_what_the_first_release_wrote() {
     host.write("/etc/pam.d/example", read("pam-protected"));
     host.write("/etc/ssh/sshd_config.d/00-tfa.conf", read("sshd-drop-in"));
     host.sh("tfactl unprotect --all").ok();
-    assert_eq!(
-        host.read("/etc/pam.d/example").as_bytes(),
-        read("pam-original")
-    );
+    assert_eq!(host.read("/etc/pam.d/example").as_bytes(), read("pam-original"));
     assert!(!host.exists("/etc/ssh/sshd_config.d/00-tfa.conf"));
 }

@@ -22,19 +22,13 @@ fn a_locker_that_asks_once_is_never_shut_and_is_given_a_file_that_works() {
         ("# Stock\nauth include login\n", "swaylock --yes"),
         ("auth include login\n", "login"),
         ("auth include login\n", "login swaylock --yes"),
-        (
-            "auth requisite pam_tfa.so forward_pass\nauth include login\n",
-            "login --yes",
-        ),
+        ("auth requisite pam_tfa.so forward_pass\nauth include login\n", "login --yes"),
     ] {
         host.write(SWAYLOCK, locker);
         let before = snapshot(&host);
         let refusal = host.sh(&format!("tfactl protect {arguments}")).exits(3);
         advice = dictated(&refusal.says("can ask only once").stderr);
-        assert_eq!(
-            advice,
-            "auth requisite pam_tfa.so forward_pass\n@include common-auth\n"
-        );
+        assert_eq!(advice, "auth requisite pam_tfa.so forward_pass\n@include common-auth\n");
         assert_eq!(snapshot(&host), before);
     }
 
@@ -42,10 +36,7 @@ fn a_locker_that_asks_once_is_never_shut_and_is_given_a_file_that_works() {
     host.sh("tfactl protect login swaylock --yes").ok();
     let unlock = host.pam("alice").uid(host.uid("alice")).service("swaylock");
     let typed = format!("{PASSWORD}{}", phone.code());
-    assert_eq!(
-        unlock.installed_stack().answers(&[&typed]).status,
-        Status::Success
-    );
+    assert_eq!(unlock.installed_stack().answers(&[&typed]).status, Status::Success);
 }
 
 #[test]
@@ -55,10 +46,7 @@ fn the_file_for_a_program_that_asks_once_keeps_its_other_rules() {
     let rules = "auth required pam_shells.so\n@include common-auth\n@include common-account\n";
     host.write("/etc/pam.d/vsftpd", rules);
     let advice = dictated(&host.sh("tfactl protect vsftpd").exits(3).stderr);
-    assert_eq!(
-        advice,
-        format!("auth requisite pam_tfa.so forward_pass\n{rules}")
-    );
+    assert_eq!(advice, format!("auth requisite pam_tfa.so forward_pass\n{rules}"));
 }
 
 #[test]
@@ -87,11 +75,9 @@ fn an_invited_user_can_register_at_a_login_but_is_locked_out_of_a_locker() {
     host.sh("tfactl protect xscreensaver --dry-run")
         .ok()
         .says("none can be registered at this service): bob");
-    for (arguments, outcome) in [
-        ("", "invited"),
-        ("--nullok", "exempt"),
-        ("--service xscreensaver", "refuse"),
-    ] {
+    for (arguments, outcome) in
+        [("", "invited"), ("--nullok", "exempt"), ("--service xscreensaver", "refuse")]
+    {
         let explained = host.sh(&format!("tfactl explain bob --json {arguments}"));
         assert_eq!(explained.ok().json()["outcome"], outcome);
     }
@@ -104,17 +90,12 @@ fn a_service_that_is_missing_or_asks_for_no_password_leads_to_the_right_one() {
     host.enroll("alice");
     host.write("/etc/pam.d/lightdm", "@include common-auth\n");
     for service in ["lightdm-greeter", "lightdm-autologin"] {
-        host.write(
-            &format!("/etc/pam.d/{service}"),
-            "auth required pam_permit.so\n",
-        );
+        host.write(&format!("/etc/pam.d/{service}"), "auth required pam_permit.so\n");
         host.sh(&format!("tfactl protect {service}"))
             .exits(3)
             .says("Run: tfactl protect lightdm\n");
     }
-    host.sh("tfactl protect ssh")
-        .exits(3)
-        .says("Did you mean sshd?");
+    host.sh("tfactl protect ssh").exits(3).says("Did you mean sshd?");
     let advice = dictated(&host.sh("tfactl protect vlock").exits(3).stderr);
     assert_eq!(advice, "@include common-auth\n@include common-account\n");
     host.write("/etc/pam.d/vlock", advice);

@@ -45,8 +45,7 @@ fn a_twin_that_was_left_out_is_reported_and_gets_a_trial_of_its_own() {
     host.sh("tfactl protect sudo-i --yes")
         .ok()
         .says("problem: sudo: a login can pass without the second factor");
-    host.sh("tfactl protect sudo --yes; tfactl unprotect sudo-i")
-        .ok();
+    host.sh("tfactl protect sudo --yes; tfactl unprotect sudo-i").ok();
     host.sh("tfactl doctor")
         .exits(1)
         .says("problem: sudo-i: a login can pass without the second factor");

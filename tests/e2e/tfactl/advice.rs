@@ -60,9 +60,7 @@ fn enrolling_a_virtual_account_warns_while_no_service_is_virtual() {
 #[test]
 #[ignore = "needs root"]
 fn try_names_the_account_as_tfad_knows_it() {
-    let rig = (Rig::builder().shim("directory"))
-        .config("virtual_services = ['vpn']")
-        .start();
+    let rig = (Rig::builder().shim("directory")).config("virtual_services = ['vpn']").start();
     for (line, is_virtual) in [("ALICE", false), ("alice --service vpn", true)] {
         let tried = run(command(&rig, &format!("try {line} --json")), "").json();
         assert_eq!(tried["user"], "alice");
@@ -86,8 +84,7 @@ fn a_user_is_told_once_what_takes_root_and_root_what_to_mend() {
     let host = Host::builder().start();
     let file = "/home/alice/.google_authenticator";
     host.write(file, format!("{BASE32}\n\" TOTP_AUTH\n"));
-    host.sh(&format!("chown alice {file}; chmod 664 {file}"))
-        .ok();
+    host.sh(&format!("chown alice {file}; chmod 664 {file}")).ok();
     for line in ["tfactl import google", "tfactl import oath /etc/shadow"] {
         let refused = host.sh_as("bob", line).exits(3).says("Run it with sudo.");
         assert_eq!((refused.stdout + &refused.stderr).lines().count(), 2);

@@ -21,20 +21,11 @@ pub fn connect_as(rig: &Rig, user: &str) -> Client {
 
 /// From the daemon itself, so that a new method cannot go untested.
 fn registry_methods(rig: &Rig) -> BTreeSet<String> {
-    let reply = rig
-        .client()
-        .call("org.freedesktop.DBus.Introspectable", "Introspect", &());
+    let reply = rig.client().call("org.freedesktop.DBus.Introspectable", "Introspect", &());
     let xml: String = reply.unwrap().body().deserialize().unwrap();
     let interface = xml.split(admin::INTERFACE).nth(1).unwrap();
-    let methods = interface
-        .split("</interface>")
-        .next()
-        .unwrap()
-        .split("<method name=\"");
-    methods
-        .skip(1)
-        .map(|rest| rest.split('"').next().unwrap().into())
-        .collect()
+    let methods = interface.split("</interface>").next().unwrap().split("<method name=\"");
+    methods.skip(1).map(|rest| rest.split('"').next().unwrap().into()).collect()
 }
 
 /// Calls any method with well-formed arguments about `user`.
@@ -65,27 +56,17 @@ fn accounts(rig: &Rig) -> Value {
 #[test]
 #[ignore = "needs root"]
 fn every_registry_method_is_denied_to_another_user_on_the_socket_and_on_the_bus() {
-    for builder in [
-        Rig::builder(),
-        Rig::builder().bus(),
-        Rig::builder().bus_only(),
-    ] {
+    for builder in [Rig::builder(), Rig::builder().bus(), Rig::builder().bus_only()] {
         let rig = builder.user("carol").start();
         rig.enroll("alice");
         let before = accounts(&rig);
         let mut bob = connect_as(&rig, "bob");
         let methods = registry_methods(&rig);
-        assert!(
-            methods.contains("Enroll") && methods.contains("Init"),
-            "{methods:?}"
-        );
+        assert!(methods.contains("Enroll") && methods.contains("Init"), "{methods:?}");
         for method in methods {
             let error = call(&mut bob, &method, "alice").expect_err(&method);
             let nothing_to_finish = method == "FinishEnroll" && error.is(FaultKind::Invalid);
-            assert!(
-                error.is(FaultKind::Denied) || nothing_to_finish,
-                "{method}: {error}"
-            );
+            assert!(error.is(FaultKind::Denied) || nothing_to_finish, "{method}: {error}");
         }
         assert_eq!(accounts(&rig), before);
         rig.expect_log("denied user=\"alice\" actor=\"bob\" detail=\"Unlock");
@@ -111,29 +92,17 @@ fn without_a_code_users_can_only_look_at_their_own_account() {
 #[test]
 #[ignore = "needs root"]
 fn a_proof_opens_only_the_own_devices_and_only_on_its_connection() {
-    let rig = Rig::builder()
-        .user("carol")
-        .config("self_service = true")
-        .start();
+    let rig = Rig::builder().user("carol").config("self_service = true").start();
     let code = rig.enroll("alice").code();
     rig.enroll("bob");
     let mut alice = connect_as(&rig, "alice");
-    alice
-        .admin(&admin::Prove {
-            code: code.as_str().into(),
-        })
-        .unwrap();
+    alice.admin(&admin::Prove { code: code.as_str().into() }).unwrap();
 
     for method in registry_methods(&rig) {
         assert!(call(&mut alice, &method, "bob").is_err(), "{method}");
     }
     for method in ["Unlock", "Invite", "SetAttributes", "Rename"] {
-        assert!(
-            call(&mut alice, method, "alice")
-                .unwrap_err()
-                .is(FaultKind::Denied),
-            "{method}"
-        );
+        assert!(call(&mut alice, method, "alice").unwrap_err().is(FaultKind::Denied), "{method}");
     }
     let elsewhere = call(&mut connect_as(&rig, "alice"), "Remove", "alice");
     assert!(elsewhere.unwrap_err().is(FaultKind::CodeNeeded));
@@ -146,13 +115,9 @@ fn a_proof_opens_only_the_own_devices_and_only_on_its_connection() {
 fn with_self_service_the_first_device_is_free_and_later_changes_ask_for_a_code() {
     let host = Host::builder().config("self_service = true").build();
     host.start_tfad();
-    let enrolled = host
-        .sh_as("alice", "tfactl enroll --name phone --no-confirm --json")
-        .ok();
+    let enrolled = host.sh_as("alice", "tfactl enroll --name phone --no-confirm --json").ok();
     let phone = Device::from_json(&enrolled.json());
-    host.sh_as("alice", "tfactl remove --all")
-        .exits(3)
-        .says("Current code: ");
+    host.sh_as("alice", "tfactl remove --all").exits(3).says("Current code: ");
 
     let mut terminal = host.terminal("alice", "tfactl enroll --name tablet");
     terminal.answer("Current code: ", &phone.wrong_code());
@@ -162,16 +127,9 @@ fn with_self_service_the_first_device_is_free_and_later_changes_ask_for_a_code()
     terminal.expect(CODE_PROMPT);
     terminal.send_line(&tablet.code()).finish().ok();
 
-    let lost = format!(
-        "echo {} | tfactl remove --device phone",
-        phone.recovery_codes[0]
-    );
-    host.sh_as("alice", &lost)
-        .ok()
-        .says("1 device and 9 recovery codes left");
-    host.sh_as("alice", "tfactl log")
-        .ok()
-        .says("prove refuse reason=wrong-code");
+    let lost = format!("echo {} | tfactl remove --device phone", phone.recovery_codes[0]);
+    host.sh_as("alice", &lost).ok().says("1 device and 9 recovery codes left");
+    host.sh_as("alice", "tfactl log").ok().says("prove refuse reason=wrong-code");
     host.sh("tfactl log").ok().says("remove user=\"alice\"");
     assert_eq!(host.sh_as("bob", "tfactl log").ok().stdout, "");
 }
@@ -180,29 +138,15 @@ fn with_self_service_the_first_device_is_free_and_later_changes_ask_for_a_code()
 #[ignore = "needs root"]
 fn self_service_gets_round_neither_an_invitation_nor_recovery_codes_nor_a_removal() {
     let rig = Rig::with_config("self_service = true");
-    let enroll = admin::Enroll {
-        who: Rig::who("alice"),
-        name: None,
-        template: None,
-    };
+    let enroll = admin::Enroll { who: Rig::who("alice"), name: None, template: None };
     let mut alice = connect_as(&rig, "alice");
     alice.admin(&enroll).unwrap();
 
     rig.tfactl(&["invite", "alice"]).ok();
-    assert!(
-        connect_as(&rig, "alice")
-            .admin(&enroll)
-            .unwrap_err()
-            .is(FaultKind::Denied)
-    );
+    assert!(connect_as(&rig, "alice").admin(&enroll).unwrap_err().is(FaultKind::Denied));
     rig.enroll_device("alice", "phone", None);
     rig.tfactl(&["remove", "alice", "--device", "phone"]).ok();
-    assert!(
-        connect_as(&rig, "alice")
-            .admin(&enroll)
-            .unwrap_err()
-            .is(FaultKind::CodeNeeded)
-    );
+    assert!(connect_as(&rig, "alice").admin(&enroll).unwrap_err().is(FaultKind::CodeNeeded));
 
     let finished = alice.admin(&admin::FinishEnroll { code: None });
     assert!(finished.unwrap_err().is(FaultKind::Denied));

@@ -44,10 +44,7 @@ fn what_a_file_names_in_vain_is_a_problem_until_it_is_there_and_the_file_loads()
     rig.write("program", "");
     let left = problems().to_string();
     assert!(!left.contains("/token"), "{left}");
-    assert!(
-        left.contains("no PEM") && left.contains("chmod 750"),
-        "{left}"
-    );
+    assert!(left.contains("no PEM") && left.contains("chmod 750"), "{left}");
 }
 
 #[test]
@@ -72,9 +69,7 @@ fn a_reload_that_leaves_tfad_not_ready_fails_and_says_why() {
     rig.write_config(&format!(
         "[store]\nurl = 'postgresql:///tfad?host={dir}'\npassword_file = '{dir}/password'"
     ));
-    (tfactl(&rig, "reload").exits(3))
-        .says("NOT ready")
-        .says("/password: No such file");
+    (tfactl(&rig, "reload").exits(3)).says("NOT ready").says("/password: No such file");
 }
 
 #[test]
@@ -115,10 +110,7 @@ fn what_is_closed_to_the_user_tfad_is_named_with_the_command_that_opens_it() {
         host.sh(command).ok();
     };
     let open = |file| format!("chown root:tfad {file} && chmod 640 {file}");
-    mend(
-        "chgrp tfad /etc/tfa/secrets && chmod g+x /etc/tfa/secrets",
-        0,
-    );
+    mend("chgrp tfad /etc/tfa/secrets && chmod g+x /etc/tfa/secrets", 0);
     mend(&open("/etc/tfa/secrets/smtp"), 0);
     let as_a_user = host.sh_as("alice", "tfactl check --json").ok().json();
     assert_eq!(as_a_user["warnings"].to_string(), "[]");

@@ -13,10 +13,7 @@ use super::{command, long_codes, tfactl};
 fn begin(rig: &Rig, line: &str) -> (Terminal, Device) {
     let mut terminal = Terminal::spawn(command(rig, line));
     let screen = terminal.expect(CODE_PROMPT);
-    (
-        terminal,
-        Device::from_uri(&photograph(&screen, Theme::Dark)),
-    )
+    (terminal, Device::from_uri(&photograph(&screen, Theme::Dark)))
 }
 
 /// Scans a terminal of this theme. Text that sets its own two colours looks alike in all themes.
@@ -38,19 +35,8 @@ fn the_drawn_code_scans_on_dark_and_light_terminals_and_enrols_a_device() {
     let rig = Rig::with_config("issuer = 'web01'");
     let (mut terminal, phone) = begin(&rig, "enroll alice");
     let uri = photograph(&terminal.screen(), Theme::Light);
-    assert!(
-        uri.contains(&phone.secret) && uri.contains("web01"),
-        "{uri}"
-    );
-    let key = terminal
-        .screen()
-        .split("key: ")
-        .nth(1)
-        .unwrap()
-        .lines()
-        .next()
-        .unwrap()
-        .to_owned();
+    assert!(uri.contains(&phone.secret) && uri.contains("web01"), "{uri}");
+    let key = terminal.screen().split("key: ").nth(1).unwrap().lines().next().unwrap().to_owned();
     assert!(key.split(' ').all(|group| group.len() == 4), "{key}");
     assert_eq!(key.replace(' ', ""), phone.secret);
 
@@ -83,17 +69,12 @@ fn a_script_confirms_through_a_pipe_and_gets_only_json_on_stdout() {
         printf '%s\r\n' "$(oathtool --totp -b "$(sed -n 's/.*key: //p' shown)")" >&3
         wait $!"#;
     let (mut bash, enroll) = (rig.command("bash"), command(&rig, "enroll alice --json"));
-    bash.args(["-ec", script, "-"])
-        .arg(enroll.get_program())
-        .args(enroll.get_args());
+    bash.args(["-ec", script, "-"]).arg(enroll.get_program()).args(enroll.get_args());
     let json = run(bash, "").ok().json();
     let shown = fs::read_to_string(rig.path("shown")).unwrap();
     assert!(!shown.contains('\x1b'));
     assert_eq!(qr::scan(&shown, Theme::Dark).unwrap(), json["uri"]);
-    assert_eq!(
-        rig.login("alice", &Device::from_json(&json).next_code()),
-        Status::Success
-    );
+    assert_eq!(rig.login("alice", &Device::from_json(&json).next_code()), Status::Success);
 }
 
 #[test]
@@ -103,10 +84,7 @@ fn an_enrolment_that_is_not_confirmed_leaves_no_device_and_no_picture() {
     let nothing_is_left = |case: &str| {
         assert!(!rig.path("alice.png").exists(), "{case}");
         tfactl(&rig, "registered alice").exits(1);
-        assert_eq!(
-            tfactl(&rig, "list --all --json").json()["accounts"],
-            serde_json::json!([])
-        );
+        assert_eq!(tfactl(&rig, "list --all --json").json()["accounts"], serde_json::json!([]));
     };
 
     let endless = [b'1'; 100_000];
@@ -126,10 +104,7 @@ fn an_enrolment_that_is_not_confirmed_leaves_no_device_and_no_picture() {
     nothing_is_left("a lost daemon");
 
     let mut waiting = command(&rig, line);
-    waiting
-        .stdin(Stdio::piped())
-        .stdout(Stdio::null())
-        .stderr(Stdio::null());
+    waiting.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());
     let mut hung_up = Process::spawn(waiting);
     wait_until("the picture is there", || rig.path("alice.png").exists());
     hung_up.signal(Signal::SIGHUP);
@@ -140,20 +115,10 @@ fn an_enrolment_that_is_not_confirmed_leaves_no_device_and_no_picture() {
 #[test]
 fn an_open_enrolment_belongs_to_its_connection_and_ends_with_it() {
     for rig in [Rig::new(), Rig::builder().bus_only().start()] {
-        let finish_elsewhere = || {
-            rig.client()
-                .admin(&FinishEnroll { code: None })
-                .unwrap_err()
-        };
+        let finish_elsewhere = || rig.client().admin(&FinishEnroll { code: None }).unwrap_err();
         let mut first = rig.client();
         let who = Rig::who("alice");
-        first
-            .admin(&Enroll {
-                who,
-                name: None,
-                template: None,
-            })
-            .unwrap();
+        first.admin(&Enroll { who, name: None, template: None }).unwrap();
         assert!(finish_elsewhere().is(FaultKind::Invalid));
         drop(first);
         assert!(finish_elsewhere().is(FaultKind::Invalid));
@@ -165,16 +130,10 @@ fn an_open_enrolment_belongs_to_its_connection_and_ends_with_it() {
 fn png_and_svg_files_are_private_and_hold_the_uri() {
     let rig = Rig::new();
     for (user, file, to_png) in [("alice", "a.png", "cat"), ("bob", "b.SVG", "rsvg-convert")] {
-        let enrolled = tfactl(
-            &rig,
-            &format!("enroll {user} --no-confirm --json --qr-file {file}"),
-        )
-        .ok();
+        let enrolled =
+            tfactl(&rig, &format!("enroll {user} --no-confirm --json --qr-file {file}")).ok();
         assert_eq!(enrolled.stderr, "", "the key belongs in the JSON alone");
-        assert_eq!(
-            rig.path(file).metadata().unwrap().permissions().mode() & 0o7777,
-            0o600
-        );
+        assert_eq!(rig.path(file).metadata().unwrap().permissions().mode() & 0o7777, 0o600);
         let mut scan = rig.command("sh");
         scan.args([
             "-ec",
@@ -191,9 +150,7 @@ fn the_picture_never_goes_through_a_link_or_over_a_file() {
     symlink(&kept, rig.path("link.png")).unwrap();
     symlink(rig.path("target"), rig.path("dangling.png")).unwrap();
     for file in ["kept.png", "link.png", "dangling.png", "absent/a.png"] {
-        tfactl(&rig, &format!("enroll alice --no-confirm --qr-file {file}"))
-            .exits(3)
-            .says(file);
+        tfactl(&rig, &format!("enroll alice --no-confirm --qr-file {file}")).exits(3).says(file);
     }
     assert_eq!(fs::read_to_string(rig.path("link.png")).unwrap(), "kept");
     assert!(!rig.path("target").exists());
@@ -207,22 +164,15 @@ fn a_second_device_needs_its_own_name_and_keeps_the_recovery_codes() {
     tfactl(&rig, "enroll alice --name phone")
         .exits(3)
         .says("alice already has a device named \"phone\"\n");
-    tfactl(&rig, "enroll alice --template weak")
-        .exits(3)
-        .says("strong");
-    tfactl(&rig, "enroll nobody-here")
-        .exits(3)
-        .says("nobody-here");
+    tfactl(&rig, "enroll alice --template weak").exits(3).says("strong");
+    tfactl(&rig, "enroll nobody-here").exits(3).says("nobody-here");
 
     let (mut terminal, tablet) = begin(&rig, "enroll alice --name tablet --template strong");
     let finished = terminal.send_line(&tablet.code()).finish().ok();
     assert!(long_codes(&finished.stdout).is_empty());
     finished.says("algorithm SHA256, digits 8");
     assert_eq!(rig.login("alice", &tablet.next_code()), Status::Success);
-    assert_eq!(
-        rig.login("alice", &phone.recovery_codes[0]),
-        Status::Success
-    );
+    assert_eq!(rig.login("alice", &phone.recovery_codes[0]), Status::Success);
 }
 
 /// Begins a login with an invitation, and returns it at the prompt that holds the new key.
@@ -230,9 +180,7 @@ fn accept(rig: &Rig, invitation: &str) -> (tfa_tests::Login, Option<Device>) {
     let mut login = rig.pam("alice").begin();
     login.prompt();
     login.answer(invitation);
-    let uri = login
-        .next_prompt()
-        .and_then(|prompt| qr::scan(&prompt, Theme::Dark));
+    let uri = login.next_prompt().and_then(|prompt| qr::scan(&prompt, Theme::Dark));
     (login, uri.map(|uri| Device::from_uri(&uri)))
 }
 

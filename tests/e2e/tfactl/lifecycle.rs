@@ -33,9 +33,7 @@ fn login(rig: &Rig, user: &str, answers: &[&str]) -> Status {
 /// Gives `user` another uid, or takes the name out of NSS.
 fn set_uid(rig: &Rig, user: &str, uid: Option<u32>) {
     let passwd = fs::read_to_string(rig.path("passwd")).unwrap();
-    let others = passwd
-        .lines()
-        .filter(|line| !line.starts_with(&format!("{user}:")));
+    let others = passwd.lines().filter(|line| !line.starts_with(&format!("{user}:")));
     let own = uid.map(|uid| format!("{user}:x:{uid}:{uid}::/:/bin/sh\n"));
     let lines = others.map(|line| format!("{line}\n")).chain(own);
     // nss_wrapper would miss a change within the second in which it read the file.
@@ -70,30 +68,18 @@ fn delete_ends_all_that_an_account_had_and_no_restore_or_import_revives_it() {
     assert_eq!(shown(&rig, "delete bob --yes")["invitation"], true);
     tfactl(&rig, "delete carol --yes").ok();
     rig.expect_log("delete user=\"alice\" device=\"phone, 007\"");
-    tfactl(&rig, "delete alice --yes")
-        .exits(3)
-        .says("no user named");
+    tfactl(&rig, "delete alice --yes").exits(3).says("no user named");
 
     set_uid(&rig, "alice", Some(7001));
     tfactl(&rig, "restore all.age --passphrase-file passphrase").ok();
     import(&rig, "csv --user alice", &token).says("it was removed here");
     assert_eq!(shown(&rig, "list --all"), json!({ "accounts": [] }));
-    for answer in [
-        &phone.next_code(),
-        &phone.recovery_codes[0],
-        CODES[0],
-        "sesame",
-    ] {
+    for answer in [&phone.next_code(), &phone.recovery_codes[0], CODES[0], "sesame"] {
         assert_eq!(login(&rig, "alice", &[answer]), Status::AuthErr);
     }
     let code = invitation["code"].as_str().unwrap();
     assert_eq!(login(&rig, "bob", &[code]), Status::AuthErr);
-    assert!(
-        !tfactl(&rig, "enroll alice --no-confirm")
-            .ok()
-            .stderr
-            .contains("uid")
-    );
+    assert!(!tfactl(&rig, "enroll alice --no-confirm").ok().stderr.contains("uid"));
 }
 
 #[test]
@@ -103,9 +89,7 @@ fn delete_asks_first_and_keeps_virtual_and_unix_accounts_apart() {
     tfactl(&rig, "enroll alice --virtual --no-confirm").ok();
     let answered = |answer| run(command(&rig, "delete Alice --virtual"), answer);
     answered("").exits(2).says("--yes");
-    answered("\n")
-        .exits(1)
-        .says("alice has 1 device (default), 10 recovery codes");
+    answered("\n").exits(1).says("alice has 1 device (default), 10 recovery codes");
     tfactl(&rig, "registered alice --virtual").ok();
     answered("y\n").ok().says("Deleted alice");
     tfactl(&rig, "registered alice --virtual").exits(1);
@@ -129,10 +113,7 @@ fn in_a_rename_the_moved_attributes_win() {
     tfactl(&rig, "set bob email=former@example.org room=7").ok();
     let renamed = tfactl(&rig, "rename alice bob --json").ok();
     let renamed = renamed.says("alice had uid 61001").json();
-    assert_eq!(
-        renamed["attributes"],
-        json!({ "email": "alice@example.org", "room": "7" })
-    );
+    assert_eq!(renamed["attributes"], json!({ "email": "alice@example.org", "room": "7" }));
     assert_eq!(renamed["uid"], rig.uid("bob"));
     assert_eq!(rig.account("bob").warning, None);
 }
@@ -148,16 +129,8 @@ fn a_new_uid_refuses_no_login_and_is_told_until_the_account_is_adopted() {
 
     assert_eq!(rig.login("alice", &phone.code()), Status::Success);
     let told = "alice had uid 61001 and now has uid 7001";
-    for line in [
-        "enroll alice --no-confirm",
-        "assign 007 alice",
-        "set alice a=b",
-        "list alice",
-    ] {
-        tfactl(&rig, line)
-            .ok()
-            .says(told)
-            .says("tfactl adopt alice");
+    for line in ["enroll alice --no-confirm", "assign 007 alice", "set alice a=b", "list alice"] {
+        tfactl(&rig, line).ok().says(told).says("tfactl adopt alice");
     }
     tfactl(&rig, "invite alice").exits(3).says(told);
     tfactl(&rig, "invite bob").ok().says("tfactl delete bob");
@@ -175,10 +148,8 @@ fn a_restore_brings_the_uid_to_a_lone_host_and_not_to_a_fleet() {
     old.enroll("alice");
     old.write("passphrase", "open sesame");
     tfactl(&old, "backup all.age --passphrase-file passphrase").ok();
-    let restore = format!(
-        "restore {0}/all.age --passphrase-file {0}/passphrase",
-        old.dir().display()
-    );
+    let restore =
+        format!("restore {0}/all.age --passphrase-file {0}/passphrase", old.dir().display());
     set_uid(&lone, "alice", Some(7001));
     tfactl(&lone, &restore).ok();
     tfactl(&lone, "list alice").ok().says("had uid 61001");
@@ -204,9 +175,7 @@ fn the_accounts_of_format_1_get_their_uids_when_the_daemon_starts() {
         fs::set_permissions(file, PermissionsExt::from_mode(0o600)).unwrap();
     }
     rig.start();
-    wait_until("alice has a uid", || {
-        rig.account("alice").uid == Some(rig.uid("alice"))
-    });
+    wait_until("alice has a uid", || rig.account("alice").uid == Some(rig.uid("alice")));
 }
 
 #[test]

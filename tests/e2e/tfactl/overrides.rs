@@ -12,28 +12,18 @@ fn safe_mode(host: &Host) -> Status {
 fn an_override_is_placed_without_the_daemon_and_passes_once() {
     let host = Host::builder().build();
     host.sh("tfactl check").ok().says("the defaults apply");
-    host.sh_as("alice", "tfactl override alice")
-        .exits(3)
-        .says("only root");
+    host.sh_as("alice", "tfactl override alice").exits(3).says("only root");
     for name in ["nobody-here", "../key", "''"] {
-        host.sh(&format!("tfactl override {name}"))
-            .exits(3)
-            .says("no Unix account");
+        host.sh(&format!("tfactl override {name}")).exits(3).says("no Unix account");
     }
 
     let before = unix_time();
-    let placed = host
-        .sh("umask 077; SUDO_USER=bob tfactl override alice --expires 2h --json")
-        .ok()
-        .json();
-    assert_eq!(
-        (&placed["user"], &placed["file"]),
-        (&"alice".into(), &ON_DISK.into())
-    );
+    let placed =
+        host.sh("umask 077; SUDO_USER=bob tfactl override alice --expires 2h --json").ok().json();
+    assert_eq!((&placed["user"], &placed["file"]), (&"alice".into(), &ON_DISK.into()));
     assert!(placed["expires"].is_string());
     assert_eq!(
-        host.sh(&format!("stat -c '%U %a' {ON_DISK} /var/lib/tfad/backup"))
-            .stdout,
+        host.sh(&format!("stat -c '%U %a' {ON_DISK} /var/lib/tfad/backup")).stdout,
         "root 644\ntfad 700\n"
     );
     let expires: i64 = host
@@ -64,18 +54,10 @@ fn a_revoked_override_is_not_put_back_by_a_login_that_had_claimed_it() {
 
     for revoked in [true, false] {
         let json = host.sh("tfactl override alice --revoke --json").ok().json();
-        assert_eq!(
-            json,
-            serde_json::json!({ "user": "alice", "revoked": revoked })
-        );
+        assert_eq!(json, serde_json::json!({ "user": "alice", "revoked": revoked }));
     }
     host.restart_tfad();
-    assert_eq!(
-        host.sh("find /var/lib/tfad/backup /run/tfad/backup -type f")
-            .ok()
-            .stdout,
-        ""
-    );
+    assert_eq!(host.sh("find /var/lib/tfad/backup /run/tfad/backup -type f").ok().stdout, "");
     assert_eq!(safe_mode(&host), Status::AuthErr);
 }
 
@@ -83,16 +65,11 @@ fn a_revoked_override_is_not_put_back_by_a_login_that_had_claimed_it() {
 #[ignore = "needs root"]
 fn on_a_full_or_read_only_disk_the_override_goes_to_the_run_directory() {
     let host = Host::builder().build();
-    host.sh("mount -t tmpfs -o size=64k,mode=700,uid=$(id -u tfad) disk /var/lib/tfad")
-        .ok();
-    for spoil in [
-        "cat /dev/zero >/var/lib/tfad/fill || true",
-        "mount -o remount,ro /var/lib/tfad",
-    ] {
+    host.sh("mount -t tmpfs -o size=64k,mode=700,uid=$(id -u tfad) disk /var/lib/tfad").ok();
+    for spoil in ["cat /dev/zero >/var/lib/tfad/fill || true", "mount -o remount,ro /var/lib/tfad"]
+    {
         host.sh(spoil).ok();
-        host.sh("tfactl override alice")
-            .ok()
-            .says(&format!("Placed {IN_MEMORY}"));
+        host.sh("tfactl override alice").ok().says(&format!("Placed {IN_MEMORY}"));
         assert_eq!(host.sh("ls -A /var/lib/tfad/backup").ok().stdout, "");
         host.start_tfad();
         assert_eq!(safe_mode(&host), Status::Success);
@@ -105,16 +82,12 @@ fn on_a_full_or_read_only_disk_the_override_goes_to_the_run_directory() {
 fn another_state_directory_leaves_the_hosts_run_directory_alone() {
     let host = Host::builder().build();
     host.start_tfad();
-    host.sh(&format!("mkdir /root/state; touch {IN_MEMORY}"))
-        .ok();
+    host.sh(&format!("mkdir /root/state; touch {IN_MEMORY}")).ok();
     let other = "tfactl override alice --state-dir /root/state";
     host.sh(&format!("{other}; {other} --revoke")).ok();
     assert!(host.exists(IN_MEMORY));
 
-    host.sh(&format!(
-        "rm {IN_MEMORY}; mount --bind -o ro /root/state /root/state"
-    ))
-    .ok();
+    host.sh(&format!("rm {IN_MEMORY}; mount --bind -o ro /root/state /root/state")).ok();
     host.sh(other).exits(3).says("--run-dir");
     assert!(!host.exists(IN_MEMORY));
     host.sh(&format!("{other} --run-dir /run/tfad")).ok();

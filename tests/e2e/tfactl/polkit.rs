@@ -2,10 +2,8 @@
 
 use tfa_tests::{Device, Host, PASSWORD, Status, wait_until};
 
-const ROUTES: [&str; 2] = [
-    "tfactl --socket /run/tfad/socket",
-    "tfactl --bus /run/dbus/system_bus_socket",
-];
+const ROUTES: [&str; 2] =
+    ["tfactl --socket /run/tfad/socket", "tfactl --bus /run/dbus/system_bus_socket"];
 
 /// `dora` is the help desk, and `toor` a second account of uid 0.
 fn host(rules: &str) -> Host {
@@ -18,9 +16,7 @@ fn host(rules: &str) -> Host {
     host.start_bus();
     host.start_tfad();
     host.start_service("polkit", "/usr/lib/polkit-1/polkitd --no-debug");
-    wait_until("polkitd answers", || {
-        host.sh("pkaction --action-id org.tfad.view").status == 0
-    });
+    wait_until("polkitd answers", || host.sh("pkaction --action-id org.tfad.view").status == 0);
     host
 }
 
@@ -33,29 +29,19 @@ fn under_the_example_rule_a_help_desk_views_enrols_and_unlocks_and_no_more() {
         desk("invite alice").ok();
         let enrolled = desk("enroll alice --name phone --no-confirm --json").ok();
         let phone = Device::from_json(&enrolled.json());
-        assert_eq!(
-            host.pam("alice").answers(&[&phone.code()]).status,
-            Status::Success
-        );
+        assert_eq!(host.pam("alice").answers(&[&phone.code()]).status, Status::Success);
         host.pam("alice").answers(&[&phone.wrong_code()]);
         assert_eq!(desk("list alice --json").ok().json()["failures"], 1);
         assert_eq!(desk("unlock alice --json").ok().json()["failures"], 0);
-        desk("log --all")
-            .ok()
-            .says("unlock user=\"alice\" actor=\"dora\"");
+        desk("log --all").ok().says("unlock user=\"alice\" actor=\"dora\"");
         desk("status").ok();
-        desk("invite alice")
-            .exits(3)
-            .says("tfactl enroll alice --name");
+        desk("invite alice").exits(3).says("tfactl enroll alice --name");
         desk("enroll alice --name new-phone --no-confirm").ok();
         desk("unlock alicia").exits(3).says("no user named");
 
-        for line in [
-            "remove alice --all",
-            "set alice email=d@example.org",
-            "rename alice bob",
-            "reload",
-        ] {
+        for line in
+            ["remove alice --all", "set alice email=d@example.org", "rename alice bob", "reload"]
+        {
             desk(line).exits(3).says("permission denied");
         }
         for line in ["list alice", "unlock alice", "enroll alice --no-confirm"] {
@@ -68,9 +54,7 @@ fn under_the_example_rule_a_help_desk_views_enrols_and_unlocks_and_no_more() {
 
     host.stop_service("polkit", "TERM");
     for tfactl in ROUTES {
-        host.sh_as("dora", &format!("{tfactl} unlock alice"))
-            .exits(3)
-            .says("only root may");
+        host.sh_as("dora", &format!("{tfactl} unlock alice")).exits(3).says("only root may");
         host.sh(&format!("{tfactl} unlock alice")).ok();
     }
 }
@@ -111,10 +95,7 @@ fn no_rule_opens_an_account_of_uid_0_or_the_callers_own() {
         "invite USER",
     ] {
         let desk = |route: usize, user| {
-            host.sh_as(
-                "dora",
-                &format!("{} {}", ROUTES[route], change.replace("USER", user)),
-            )
+            host.sh_as("dora", &format!("{} {}", ROUTES[route], change.replace("USER", user)))
         };
         desk(0, "root").exits(3).says("uid 0");
         desk(1, "toor").exits(3).says("uid 0");
@@ -122,16 +103,13 @@ fn no_rule_opens_an_account_of_uid_0_or_the_callers_own() {
         desk(1, "--virtual Dora").exits(3).says("their own");
         desk(1, "alice").ok();
     }
-    host.sh_as("dora", "tfactl enroll carol --virtual --no-confirm")
-        .ok();
+    host.sh_as("dora", "tfactl enroll carol --virtual --no-confirm").ok();
     host.enroll("bob");
     host.sh("userdel bob").ok();
     let of_a_former_account = host.sh_as("dora", "tfactl remove bob --all").exits(3);
     of_a_former_account.says("Only root may change what is left");
     for line in ["rename alice root", "init", "override alice"] {
-        host.sh_as("dora", &format!("tfactl {line}"))
-            .exits(3)
-            .says("only root");
+        host.sh_as("dora", &format!("tfactl {line}")).exits(3).says("only root");
     }
 }
 
@@ -147,12 +125,8 @@ fn a_rule_can_depend_on_the_account_and_ask_for_the_callers_password() {
     for tfactl in ROUTES {
         let unlock = format!("{tfactl} unlock alice");
         // dora is one of polkit's administrators, which by itself opens nothing.
-        host.sh_as("dora", &format!("{tfactl} unlock bob"))
-            .exits(3)
-            .says("does not grant");
-        host.sh_as("dora", &unlock)
-            .exits(3)
-            .says("polkit wants a password");
+        host.sh_as("dora", &format!("{tfactl} unlock bob")).exits(3).says("does not grant");
+        host.sh_as("dora", &unlock).exits(3).says("polkit wants a password");
         let mut terminal = host.terminal("dora", &unlock);
         terminal
             .answer("Password: ", PASSWORD)
@@ -162,9 +136,5 @@ fn a_rule_can_depend_on_the_account_and_ask_for_the_callers_password() {
             .says("Unlocked alice");
     }
     let mut terminal = host.terminal("dora", "tfactl unlock alice");
-    terminal
-        .answer("Password: ", "wrong")
-        .finish()
-        .exits(3)
-        .says("permission denied");
+    terminal.answer("Password: ", "wrong").finish().exits(3).says("permission denied");
 }

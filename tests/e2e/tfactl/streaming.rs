@@ -18,10 +18,7 @@ fn a_long_list_is_printed_before_it_is_read_to_the_end_and_a_cut_one_is_no_json(
     let file = format!("user,secret hex\n{}", rows.collect::<String>());
     import(&rig, "csv --virtual --type totp", file).ok();
 
-    for (line, key) in [
-        ("list --all --json", "accounts"),
-        ("log --all --json", "events"),
-    ] {
+    for (line, key) in [("list --all --json", "accounts"), ("log --all --json", "events")] {
         let whole = tfactl(&rig, line).ok();
         assert_eq!(whole.json()[key].as_array().unwrap().len(), ACCOUNTS);
         assert_eq!(whole.stdout, format!("{}\n", whole.json()));

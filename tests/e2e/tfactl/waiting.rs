@@ -11,11 +11,7 @@ const SELF_SERVICE: &str = "self_service = true";
 const FINISH: FinishEnroll = FinishEnroll { code: None };
 
 fn enroll() -> Enroll {
-    Enroll {
-        who: Rig::who("alice"),
-        name: None,
-        template: None,
-    }
+    Enroll { who: Rig::who("alice"), name: None, template: None }
 }
 
 fn proven_by(rig: &Rig, code: &str) -> Client {
@@ -35,10 +31,7 @@ fn an_enrolment_that_was_opened_before_an_invitation_or_a_removal_does_not_compl
         }
         tfactl(&rig, line).ok();
         for caller in &mut callers {
-            assert!(
-                caller.admin(&FINISH).unwrap_err().is(FaultKind::Denied),
-                "{line}"
-            );
+            assert!(caller.admin(&FINISH).unwrap_err().is(FaultKind::Denied), "{line}");
         }
         let account = rig.account("alice");
         assert!(account.devices.is_empty());
@@ -70,28 +63,15 @@ fn a_proof_ends_with_the_factor_that_it_proved_and_with_no_other() {
         let rig = Rig::with_config(SELF_SERVICE);
         let phone = rig.enroll("alice");
         rig.enroll_device("alice", "tablet", None);
-        let code = if by_recovery_code {
-            phone.recovery_codes[0].clone()
-        } else {
-            phone.code()
-        };
+        let code = if by_recovery_code { phone.recovery_codes[0].clone() } else { phone.code() };
         let mut alice = proven_by(&rig, &code);
         alice.admin(&enroll()).unwrap();
         tfactl(&rig, line).ok();
         if ends {
-            assert!(
-                alice.admin(&FINISH).unwrap_err().is(FaultKind::Denied),
-                "{line}"
-            );
+            assert!(alice.admin(&FINISH).unwrap_err().is(FaultKind::Denied), "{line}");
         }
-        let forgotten = alice.admin(&Forget {
-            who: Rig::who("alice"),
-        });
-        assert_eq!(
-            forgotten.is_err_and(|error| error.is(FaultKind::CodeNeeded)),
-            ends,
-            "{line}"
-        );
+        let forgotten = alice.admin(&Forget { who: Rig::who("alice") });
+        assert_eq!(forgotten.is_err_and(|error| error.is(FaultKind::CodeNeeded)), ends, "{line}");
     }
 }
 
@@ -103,10 +83,7 @@ fn an_expired_invitation_is_shown_and_closes_self_service_until_an_admin_acts() 
     rig.set_clock(2 * 3600);
     let refusal = connect_as(&rig, "alice").admin(&enroll()).unwrap_err();
     assert!(refusal.is(FaultKind::Denied) && refusal.to_string().contains("expired"));
-    tfactl(&rig, "list alice")
-        .ok()
-        .says("has expired")
-        .says("tfactl invite alice");
+    tfactl(&rig, "list alice").ok().says("has expired").says("tfactl invite alice");
     tfactl(&rig, "list --all").ok().says("invitation expired");
 
     tfactl(&rig, "remove alice --all").ok();

@@ -18,12 +18,8 @@ use tfad_api::wire::{Received, Wire};
 
 pub type Target = fn(&[u8]);
 
-pub const TARGETS: [(&str, Target); 4] = [
-    ("config", config),
-    ("dbus", dbus),
-    ("import", import),
-    ("pam", pam),
-];
+pub const TARGETS: [(&str, Target); 4] =
+    [("config", config), ("dbus", dbus), ("import", import), ("pam", pam)];
 
 /// `tfad.toml`, and the texts with placeholders in it.
 fn config(bytes: &[u8]) {
@@ -44,17 +40,12 @@ fn config(bytes: &[u8]) {
 fn dbus(bytes: &[u8]) {
     const LIMIT: usize = 2048;
     let (mut sender, receiver) = UnixStream::pair().expect("a socket pair");
-    sender
-        .write_all(&bytes[..bytes.len().min(16 << 10)])
-        .expect("room in the socket");
+    sender.write_all(&bytes[..bytes.len().min(16 << 10)]).expect("room in the socket");
     sender.shutdown(Shutdown::Write).expect("an open socket");
 
     let deadline = Instant::now() + Duration::from_secs(60);
     let mut wire = Wire::new(receiver);
-    while wire
-        .receive_line(deadline)
-        .is_ok_and(|line| line != b"BEGIN")
-    {}
+    while wire.receive_line(deadline).is_ok_and(|line| line != b"BEGIN") {}
     while let Ok(received) = wire.receive(LIMIT, deadline) {
         let message = match received {
             Received::Message(message) => message,
@@ -67,9 +58,7 @@ fn dbus(bytes: &[u8]) {
         let _ = message.header();
         let _ = body.deserialize::<Fields>().map(Claims::from_fields);
         let _ = body.deserialize::<WireStep>().map(Step::try_from);
-        let _ = body
-            .deserialize()
-            .map(dictionary::decode::<serde_json::Value>);
+        let _ = body.deserialize().map(dictionary::decode::<serde_json::Value>);
     }
 }
 
@@ -79,13 +68,7 @@ fn import(bytes: &[u8]) {
         key: Some(b"12345678901234567890123456789012".to_vec().into()),
         ..Options::default()
     };
-    for format in [
-        Format::Google,
-        Format::Oath,
-        Format::Uri,
-        Format::Csv,
-        Format::Pskc,
-    ] {
+    for format in [Format::Google, Format::Oath, Format::Uri, Format::Csv, Format::Pskc] {
         let entries = formats::parse(format, bytes, &options).unwrap_or_default();
         for seed in entries.into_iter().filter_map(|entry| entry.seed.ok()) {
             assert!(!seed.secret.expose().is_empty() && (6..=8).contains(&seed.digits));
@@ -106,8 +89,7 @@ fn pam(bytes: &[u8]) {
         assert_eq!(marks::undo(bytes), bytes);
     }
     let text = String::from_utf8_lossy(bytes);
-    text.split_whitespace()
-        .for_each(|word| drop(Argument::parse(word)));
+    text.split_whitespace().for_each(|word| drop(Argument::parse(word)));
     let _ = Settings::parse(&text).ways();
 }
 
@@ -122,19 +104,12 @@ mod tests {
     #[test]
     fn no_small_change_to_a_seed_breaks_a_parser() {
         for (name, target) in TARGETS {
-            let directory = Path::new(env!("CARGO_MANIFEST_DIR"))
-                .join("seeds")
-                .join(name);
-            let mut files: Vec<_> = directory
-                .read_dir()
-                .unwrap()
-                .map(|it| it.unwrap().path())
-                .collect();
+            let directory = Path::new(env!("CARGO_MANIFEST_DIR")).join("seeds").join(name);
+            let mut files: Vec<_> =
+                directory.read_dir().unwrap().map(|it| it.unwrap().path()).collect();
             files.sort();
-            let seeds: Vec<Vec<u8>> = files
-                .iter()
-                .map(|file| std::fs::read(file).unwrap())
-                .collect();
+            let seeds: Vec<Vec<u8>> =
+                files.iter().map(|file| std::fs::read(file).unwrap()).collect();
             let edits =
                 prop::collection::vec((any::<Index>(), prop::option::of(any::<u8>())), 0..4);
             let seeded = ProptestConfig {

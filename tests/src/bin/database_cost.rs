@@ -17,7 +17,7 @@ fn main() {
         format!("[store]\nurl = '{url}?application_name={name}'\nca_file = {authority:?}")
     };
     let users: Vec<String> = (0..LOGINS).map(|number| format!("user{number}")).collect();
-    let with_users = (users.iter()).fold(Rig::builder(), |rig, user| rig.user(user));
+    let with_users = users.iter().fold(Rig::builder(), |rig, user| rig.user(user));
     let host = with_users.config(&config(0)).start();
     let phones: Vec<_> = users.iter().map(|user| host.enroll(user)).collect();
     let number = |select: &str| database.sql(select).parse::<f64>().unwrap();
@@ -29,10 +29,7 @@ fn main() {
         assert_eq!(host.login(user, &phone.code()), Status::Success);
     }
     let each = |total: f64| total / LOGINS as f64;
-    println!(
-        "A login: {:.2} ms",
-        each(processor_millis(&database) - before.2)
-    );
+    println!("A login: {:.2} ms", each(processor_millis(&database) - before.2));
     println!("  {:.0} bytes of write-ahead log", each(wal() - before.0));
     println!("  {:.0} bytes of audit log", each(audit() - before.1));
     let record = number("SELECT avg(pg_column_size(r.*)) FROM tfa_record r");

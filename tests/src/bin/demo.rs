@@ -79,10 +79,7 @@ struct Shown {
 
 impl Shown {
     fn new(terminal: Terminal) -> Self {
-        Self {
-            terminal,
-            copied: 0,
-        }
+        Self { terminal, copied: 0 }
     }
 
     /// Copies the screen up to `end`.

@@ -138,10 +138,7 @@ impl Handle {
             }
             None => "/etc/pam.d",
         };
-        let conversation = Conversation {
-            function: converse,
-            data: ptr::null_mut(),
-        };
+        let conversation = Conversation { function: converse, data: ptr::null_mut() };
         let delay_function = delay_function(&transaction);
         let mut handle = Self(ptr::null_mut());
         // SAFETY: libpam copies the strings and the conversation; the function has the type that

@@ -35,7 +35,7 @@ impl HostBuilder {
     /// Adds `auth required pam_tfa.so` to these services by hand, and for sshd turns
     /// keyboard-interactive on in place of password authentication.
     pub fn protect(mut self, services: &[&str]) -> Self {
-        (self.services).extend(services.iter().map(|&service| service.into()));
+        self.services.extend(services.iter().map(|&service| service.into()));
         self
     }
 

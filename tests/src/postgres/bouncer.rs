@@ -40,10 +40,7 @@ impl Bouncer {
             assert!(process.is_running(), "PgBouncer ended");
             TcpStream::connect(("127.0.0.1", port.number)).is_ok()
         });
-        Self {
-            port,
-            _process: process,
-        }
+        Self { port, _process: process }
     }
 
     pub fn url(&self) -> String {

@@ -36,10 +36,7 @@ struct State {
 impl Proxy {
     pub fn before(database: &Postgres) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let proxy = Self {
-            port: listener.local_addr().unwrap().port(),
-            state: Arc::default(),
-        };
+        let proxy = Self { port: listener.local_addr().unwrap().port(), state: Arc::default() };
         let (state, target) = (proxy.state.clone(), ("127.0.0.1", database.port()));
         thread::spawn(move || {
             for client in listener.incoming().flatten() {

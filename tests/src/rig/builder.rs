@@ -108,10 +108,7 @@ impl RigBuilder {
         let mut environment = vec![("LD_PRELOAD".into(), self.preloads.join(":").into())];
         if self.fake_clock {
             environment.extend([
-                (
-                    "FAKETIME_TIMESTAMP_FILE".into(),
-                    dir.path().join("clock").into(),
-                ),
+                ("FAKETIME_TIMESTAMP_FILE".into(), dir.path().join("clock").into()),
                 ("FAKETIME_NO_CACHE".into(), "1".into()),
                 ("FAKETIME_DONT_FAKE_MONOTONIC".into(), "1".into()),
                 ("NO_FAKE_STAT".into(), "1".into()),

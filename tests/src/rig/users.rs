@@ -24,10 +24,7 @@ impl Users {
     pub fn write(&self, dir: &Path) {
         let mut accounts = vec![("root".to_owned(), 0)];
         if !geteuid().is_root() {
-            let tester = User::from_uid(geteuid())
-                .ok()
-                .flatten()
-                .map(|user| user.name);
+            let tester = User::from_uid(geteuid()).ok().flatten().map(|user| user.name);
             let tester = tester.filter(|name| !self.names.contains(name));
             accounts.push((tester.unwrap_or("tester".into()), geteuid().as_raw()));
         }
@@ -35,10 +32,7 @@ impl Users {
 
         let (mut passwd, mut group) = (String::new(), String::new());
         for (name, id) in accounts {
-            passwd += &format!(
-                "{name}:x:{id}:{id}::{}/home/{name}:/bin/sh\n",
-                dir.display()
-            );
+            passwd += &format!("{name}:x:{id}:{id}::{}/home/{name}:/bin/sh\n", dir.display());
             group += &format!("{name}:x:{id}:\n");
         }
         for ((name, members), gid) in self.groups.iter().zip(FIRST_GID..) {

@@ -43,10 +43,7 @@ fn find_layout(text: &str) -> Option<(u8, Layout)> {
     let find = |layout: &dyn Fn(&Row) -> Option<Layout>| {
         let first = |delimiter| rows(top, delimiter).find_map(|row| layout(&row));
         let found = DELIMITERS.map(|delimiter| Some((delimiter, first(delimiter)?)));
-        found
-            .into_iter()
-            .flatten()
-            .min_by_key(|(_, layout)| layout.first_line)
+        found.into_iter().flatten().min_by_key(|(_, layout)| layout.first_line)
     };
     find(&Layout::of_header).or_else(|| find(&Layout::of_privacyidea))
 }
@@ -61,9 +58,7 @@ fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = Row> {
     let row = move |record: StringRecord| {
         let position = record.position()?;
         // A record's position is that of the empty lines before it.
-        let rest = text
-            .as_bytes()
-            .get(usize::try_from(position.byte()).ok()?..)?;
+        let rest = text.as_bytes().get(usize::try_from(position.byte()).ok()?..)?;
         let empty_lines = rest.iter().take_while(|&&byte| byte == b'\n').count();
         let breaks_a_row = |cell: &str| {
             let mut later_lines = cell.lines().skip(1);
@@ -97,10 +92,7 @@ fn unwrap_cell(cell: &str) -> &str {
 /// at, and all must be read in the same way.
 fn secret_encoding(rows: &[Row], layout: &Layout) -> Result<SecretEncoding, String> {
     use SecretEncoding::{Base32, Hex};
-    let secrets = || {
-        rows.iter()
-            .filter_map(|row| layout.cell(row, Column::Secret))
-    };
+    let secrets = || rows.iter().filter_map(|row| layout.cell(row, Column::Secret));
     let only = |this: SecretEncoding, that: SecretEncoding| {
         secrets().any(|it| {
             field::could_be_secret(it) && this.decode(it).is_ok() && that.decode(it).is_err()

@@ -91,8 +91,7 @@ pub fn counter(text: &str) -> Result<u64, String> {
 }
 
 pub fn algorithm(text: &str) -> Result<Algorithm, String> {
-    text.parse()
-        .map_err(|_| "the algorithm must be SHA-1, SHA-256 or SHA-512".into())
+    text.parse().map_err(|_| "the algorithm must be SHA-1, SHA-256 or SHA-512".into())
 }
 
 pub fn kind(text: &str) -> Result<DeviceKind, String> {

@@ -35,19 +35,14 @@ fn device(words: &[&str], options: &Options, entry: &mut Entry) -> Result<Seed, 
     seed.digits = digits;
     match pin {
         "-" => {}
-        "+" => entry
-            .notes
-            .push("its PIN is +: the password is another module's to check".into()),
+        "+" => entry.notes.push("its PIN is +: the password is another module's to check".into()),
         pin => seed.pin = Some(pin.into()),
     }
 
     let mut state = state.iter().take_while(|word| !word.starts_with('#'));
     let counter = state.next().map_or(Ok(0), |word| field::counter(word))?;
     let last_code = state.next();
-    let last_login = state
-        .next()
-        .map(|word| timestamp(word, options))
-        .transpose()?;
+    let last_login = state.next().map(|word| timestamp(word, options)).transpose()?;
     let window = options.window.unwrap_or(DEFAULT_WINDOW);
     seed.ahead = window;
     match (period, last_code) {

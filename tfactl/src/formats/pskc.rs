@@ -35,14 +35,8 @@ const KEY_USAGES: [&str; 11] = [
 
 /// The attributes of a PIN policy. The last three apply to whoever sets a PIN, which tfa never
 /// does.
-const PIN_ATTRIBUTES: [&str; 6] = [
-    "PINUsageMode",
-    "PINKeyId",
-    "MaxFailedAttempts",
-    "MinLength",
-    "MaxLength",
-    "PINEncoding",
-];
+const PIN_ATTRIBUTES: [&str; 6] =
+    ["PINUsageMode", "PINKeyId", "MaxFailedAttempts", "MinLength", "MaxLength", "PINEncoding"];
 
 struct Container<'a> {
     plaintexts: Plaintexts,
@@ -62,10 +56,7 @@ pub fn parse(text: &str, options: &Options) -> Result<Vec<Entry>, String> {
     let (pins, keys): (Vec<_>, Vec<_>) = keys.partition(|key| algorithm(*key) == "pin");
     let container = Container {
         plaintexts: Plaintexts::of(root, options, &mut lines)?,
-        pins: pins
-            .into_iter()
-            .filter_map(|key| Some((key.attribute("Id")?, key)))
-            .collect(),
+        pins: pins.into_iter().filter_map(|key| Some((key.attribute("Id")?, key))).collect(),
         options,
     };
     let mut lines = xml::Lines::of(text);
@@ -96,9 +87,7 @@ impl Container<'_> {
             if check_digit || !encoding.trim().eq_ignore_ascii_case("DECIMAL") {
                 return Err("its codes are not plain decimal digits".into());
             }
-            seed.digits = format
-                .attribute("Length")
-                .map_or(Ok(seed.digits), field::digits)?;
+            seed.digits = format.attribute("Length").map_or(Ok(seed.digits), field::digits)?;
         }
         let number = |name| {
             let value = key.at(&["Data", name]);
@@ -139,9 +128,9 @@ impl Container<'_> {
         let now = self.options.now.timestamp();
         match (time("StartDate")?, time("ExpiryDate")?) {
             (_, Some(end)) if end <= now => Err(format!("it expired on {}", end.strftime("%F"))),
-            (Some(start), _) if start > now => Err(format!(
-                "it is not valid before {start}; import the file again then"
-            )),
+            (Some(start), _) if start > now => {
+                Err(format!("it is not valid before {start}; import the file again then"))
+            }
             (_, end) => Ok(end),
         }
     }
@@ -151,11 +140,7 @@ impl Container<'_> {
     fn obey(&self, rule: Node<'_, '_>, seed: &mut Seed, entry: &mut Entry) -> Result<(), String> {
         match rule.tag_name().name() {
             "" | "StartDate" | "ExpiryDate" => {}
-            "KeyUsage"
-                if !KEY_USAGES
-                    .iter()
-                    .any(|it| rule.content().eq_ignore_ascii_case(it)) =>
-            {
+            "KeyUsage" if !KEY_USAGES.iter().any(|it| rule.content().eq_ignore_ascii_case(it)) => {
                 return Err(unenforceable("KeyUsage"));
             }
             "KeyUsage" => {
@@ -179,9 +164,7 @@ impl Container<'_> {
         if let Some(name) = unknown.next() {
             return Err(unenforceable(name));
         }
-        let mode = policy
-            .attribute("PINUsageMode")
-            .ok_or("its PINPolicy has no PINUsageMode")?;
+        let mode = policy.attribute("PINUsageMode").ok_or("its PINPolicy has no PINUsageMode")?;
         let is = |name: &str| mode.trim().eq_ignore_ascii_case(name);
         if is("Local") {
             entry.notes.push("the token itself checks its PIN".into());
@@ -193,16 +176,12 @@ impl Container<'_> {
         if policy.has_attribute("MaxFailedAttempts") {
             return Err(unenforceable("MaxFailedAttempts"));
         }
-        let key = policy
-            .attribute("PINKeyId")
-            .and_then(|id| self.pins.get(id));
+        let key = policy.attribute("PINKeyId").and_then(|id| self.pins.get(id));
         let pin = key.and_then(|key| key.at(&["Data", "Secret"]));
         let pin = pin.ok_or("its policy asks for a PIN that the file does not hold")?;
         let pin = self.plaintexts.bytes(pin)?;
         let pin = str::from_utf8(&pin).map_err(|_| "its PIN is not text")?;
-        entry
-            .notes
-            .push("its PIN is kept, and is typed before the code".into());
+        entry.notes.push("its PIN is kept, and is typed before the code".into());
         Ok(Some(pin.into()))
     }
 }

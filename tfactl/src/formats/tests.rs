@@ -15,10 +15,7 @@ const NOW: i64 = 1_111_111_111;
 
 fn options() -> Options {
     let now = Timestamp::from_second(NOW).unwrap();
-    Options {
-        now: now.to_zoned_datetime(TimeZone::UTC),
-        ..Options::default()
-    }
+    Options { now: now.to_zoned_datetime(TimeZone::UTC), ..Options::default() }
 }
 
 fn read(format: Format, text: &str) -> Result<Vec<Entry>, String> {
@@ -82,10 +79,7 @@ fn googles_window_drift_and_used_steps_carry_over() {
 
 #[test]
 fn googles_scratch_codes_end_at_the_first_other_line() {
-    let seed = seed(
-        Google,
-        "{base32}\n11111111\n\" TOTP_AUTH\n22222222\nx\n33333333",
-    );
+    let seed = seed(Google, "{base32}\n11111111\n\" TOTP_AUTH\n22222222\nx\n33333333");
     let codes = seed.scratch_codes.unwrap();
     let codes: Vec<_> = codes.iter().map(Secret::expose).collect();
     assert_eq!(codes, ["11111111", "22222222"]);
@@ -136,14 +130,8 @@ fn a_table_reads_the_same_however_it_was_saved() {
 #[test]
 fn what_a_file_leaves_open_is_asked_for_by_its_flag() {
     for (text, flag) in [
-        (
-            "serial,secret,type\n1,ABCDEF234567ABCDEF234567,totp",
-            "--secret-encoding",
-        ),
-        (
-            "serial,secret,type\n1,{hex},totp\n2,{base32},totp",
-            "--secret-encoding",
-        ),
+        ("serial,secret,type\n1,ABCDEF234567ABCDEF234567,totp", "--secret-encoding"),
+        ("serial,secret,type\n1,{hex},totp\n2,{base32},totp", "--secret-encoding"),
         ("1,{hex}", "--type"),
         ("1,{hex}313233343536373839303132,totp", "--algorithm"),
     ] {
@@ -154,44 +142,20 @@ fn what_a_file_leaves_open_is_asked_for_by_its_flag() {
 #[test]
 fn a_bad_entry_is_named_by_its_line_and_cause() {
     for (format, text, expected) in [
-        (
-            Google,
-            "{base32}\n\" TOTP_AUTH\n\" STEP_SIZE 61",
-            "3: STEP_SIZE",
-        ),
+        (Google, "{base32}\n\" TOTP_AUTH\n\" STEP_SIZE 61", "3: STEP_SIZE"),
         (Google, "{base32}\n\" HOTP_COUNTER 0", "1: it has neither"),
         (Oath, "# a\n\nHOTP/T45 alice - {hex}", "3: the type"),
         (Oath, "HOTP alice {hex}", "1: the line needs"),
         (Oath, "HOTP alice - 00", "1: the secret has 8 bits"),
-        (
-            Uri,
-            "otpauth://totp/a?secret={base32}\nalice",
-            "2: the line is no",
-        ),
-        (
-            Uri,
-            "otpauth://totp/a?secret={base32}&digits=6&digits=8",
-            "twice",
-        ),
+        (Uri, "otpauth://totp/a?secret={base32}\nalice", "2: the line is no"),
+        (Uri, "otpauth://totp/a?secret={base32}&digits=6&digits=8", "twice"),
         (Uri, "otpauth-migration://offline?data=x", "export bundle"),
-        (
-            Csv,
-            "1,{hex},totp\n\n\n1.23457E+11,{hex},totp",
-            "4: a spreadsheet",
-        ),
+        (Csv, "1,{hex},totp\n\n\n1.23457E+11,{hex},totp", "4: a spreadsheet"),
         (Csv, "1,31x2,totp\n2,{hex},totp", "1: the secret is not hex"),
-        (
-            Csv,
-            "1,{hex},totp\n\"2,{hex},totp\n3,{hex},totp",
-            "2: a quote",
-        ),
+        (Csv, "1,{hex},totp\n\"2,{hex},totp\n3,{hex},totp", "2: a quote"),
         (Csv, "serial,key,seed,type\n1,{hex},00,totp", "2: column 3"),
         (Csv, "a,1,{base32},30,A,B", "header"),
-        (
-            Pskc,
-            "<!DOCTYPE a [<!ENTITY e SYSTEM 'other.xml'>]><a>&e;</a>",
-            "DOCTYPE",
-        ),
+        (Pskc, "<!DOCTYPE a [<!ENTITY e SYSTEM 'other.xml'>]><a>&e;</a>", "DOCTYPE"),
         (Csv, " \r\n", "it is empty"),
         (Csv, &",".repeat(20_000), "line 1 has more than"),
         (Pskc, "<KeyContainer><KeyPackage>", "cut off"),
@@ -207,40 +171,19 @@ fn a_pskc_policy_is_kept_or_the_key_is_refused() {
     let policy = "<ExpiryDate>2006-05-31T00:00:00Z</ExpiryDate><KeyUsage>OTP</KeyUsage>";
     let expires = seed(Pskc, &pskc_with_policy(policy)).expires.unwrap();
     assert_eq!(expires.to_string(), "2006-05-31T00:00:00Z");
-    seed(
-        Pskc,
-        &pskc_with_policy("<ExpiryDate>9999-12-31T23:59:59Z</ExpiryDate>"),
-    );
+    seed(Pskc, &pskc_with_policy("<ExpiryDate>9999-12-31T23:59:59Z</ExpiryDate>"));
     for (policy, cause) in [
-        (
-            "<ExpiryDate>2004-01-02</ExpiryDate>",
-            "3: it expired on 2004-01-02",
-        ),
-        (
-            "<StartDate>2006-01-01T00:00:00</StartDate>",
-            "not valid before",
-        ),
-        (
-            "<KeyUsage>OTP</KeyUsage><KeyUsage>Other</KeyUsage>",
-            "cannot enforce",
-        ),
+        ("<ExpiryDate>2004-01-02</ExpiryDate>", "3: it expired on 2004-01-02"),
+        ("<StartDate>2006-01-01T00:00:00</StartDate>", "not valid before"),
+        ("<KeyUsage>OTP</KeyUsage><KeyUsage>Other</KeyUsage>", "cannot enforce"),
         ("<KeyUsage>Unlock</KeyUsage>", "does not allow"),
-        (
-            "<NumberOfTransactions>9</NumberOfTransactions>",
-            "cannot enforce",
-        ),
+        ("<NumberOfTransactions>9</NumberOfTransactions>", "cannot enforce"),
         ("<PINPolicy PINUsageMode='Prepend'/>", "does not hold"),
         ("<PINPolicy PINUsageMode='Append'/>", "not typed before"),
         ("<PINPolicy PINKeyId='1'/>", "no PINUsageMode"),
         ("<PINPolicy PINUsageMode='Local' Days='9'/>", "has Days"),
-        (
-            "<PINPolicy PINUsageMode='Local'><Days/></PINPolicy>",
-            "has Days",
-        ),
-        (
-            "<PINPolicy PINUsageMode='Prepend' MaxFailedAttempts='3'/>",
-            "has MaxFailedAttempts",
-        ),
+        ("<PINPolicy PINUsageMode='Local'><Days/></PINPolicy>", "has Days"),
+        ("<PINPolicy PINUsageMode='Prepend' MaxFailedAttempts='3'/>", "has MaxFailedAttempts"),
     ] {
         let complaint = complaint(Pskc, &pskc_with_policy(policy));
         assert!(complaint.contains(cause), "{complaint}");

@@ -11,9 +11,7 @@ const SNIFFED: usize = 256;
 const MOST_LINES: usize = 1_000_000;
 const LONGEST_LINE: usize = 16 << 10;
 /// Marks that editors and web pages leave behind, and the end-of-file mark of DOS.
-const INVISIBLE: [char; 6] = [
-    '\u{feff}', '\u{200b}', '\u{200e}', '\u{200f}', '\u{ad}', '\u{1a}',
-];
+const INVISIBLE: [char; 6] = ['\u{feff}', '\u{200b}', '\u{200e}', '\u{200f}', '\u{ad}', '\u{1a}'];
 
 pub struct Text {
     pub content: Zeroizing<String>,
@@ -24,9 +22,7 @@ pub struct Text {
 pub fn read_up_to(source: impl Read, largest: u64) -> io::Result<Zeroizing<Vec<u8>>> {
     let mut bytes = Zeroizing::new(Vec::new());
     if source.take(largest + 1).read_to_end(&mut bytes)? as u64 > largest {
-        let size = indicatif::HumanBytes(largest)
-            .to_string()
-            .replace(".00", "");
+        let size = indicatif::HumanBytes(largest).to_string().replace(".00", "");
         return Err(io::Error::other(format!("it is larger than {size}")));
     }
     Ok(bytes)
@@ -34,23 +30,15 @@ pub fn read_up_to(source: impl Read, largest: u64) -> io::Result<Zeroizing<Vec<u
 
 /// Decodes a file into text whose lines end in `\n`, and whose only blanks are spaces and tabs.
 pub fn decode(bytes: &[u8], named: Option<&'static Encoding>) -> Result<Text, String> {
-    let Text { content, guessed } = verbatim(
-        bytes,
-        named,
-        "unpack an archive, and save a workbook as CSV",
-    )?;
+    let Text { content, guessed } =
+        verbatim(bytes, named, "unpack an archive, and save a workbook as CSV")?;
     let content = tidy(&content);
     Ok(Text { content, guessed })
 }
 
 /// Reads a passphrase from the first line. Every character counts, even an invisible one.
 pub fn passphrase(bytes: &[u8]) -> Result<Secret, String> {
-    let text = verbatim(
-        bytes,
-        None,
-        "a passphrase is one line, as it would be typed",
-    )?
-    .content;
+    let text = verbatim(bytes, None, "a passphrase is one line, as it would be typed")?.content;
     Ok(text.split(['\r', '\n']).next().unwrap_or_default().into())
 }
 

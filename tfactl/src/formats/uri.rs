@@ -24,9 +24,7 @@ pub fn parse(text: &str, options: &Options) -> Vec<Entry> {
 }
 
 fn device(line: &str, options: &Options, entry: &mut Entry) -> Result<Seed, String> {
-    let (path, query) = after_scheme(line)?
-        .split_once('?')
-        .ok_or("the URI has no secret")?;
+    let (path, query) = after_scheme(line)?.split_once('?').ok_or("the URI has no secret")?;
     let (kind, label) = path.split_once('/').unwrap_or((path, ""));
     let label = unescape(label)?;
     let account = label.rsplit(':').next().unwrap_or_default().trim();
@@ -77,10 +75,7 @@ fn parameters(query: &str) -> Result<HashMap<String, Zeroizing<String>>, String>
             continue;
         }
         let value = unescape(&Zeroizing::new(value.replace('+', " ")))?;
-        if parameters
-            .insert(name, value.clone())
-            .is_some_and(|earlier| earlier != value)
-        {
+        if parameters.insert(name, value.clone()).is_some_and(|earlier| earlier != value) {
             return Err("the URI gives a parameter twice, with different values".into());
         }
     }

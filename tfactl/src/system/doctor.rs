@@ -55,10 +55,7 @@ impl Finding {
 
     pub fn warning(check: &'static str, message: impl ToString, fix: impl ToString) -> Self {
         let severity = Severity::Warning;
-        Self {
-            severity,
-            ..Self::problem(check, message, fix)
-        }
+        Self { severity, ..Self::problem(check, message, fix) }
     }
 
     #[must_use]
@@ -82,11 +79,7 @@ impl fmt::Display for Finding {
             Severity::Problem => "problem".to_owned(),
             Severity::Warning => "warning".to_owned(),
         }];
-        parts.extend([
-            some_of(&self.services),
-            self.message.clone(),
-            some_of(&self.users),
-        ]);
+        parts.extend([some_of(&self.services), self.message.clone(), some_of(&self.users)]);
         parts.retain(|part| !part.is_empty());
         let text = format!("{}\n{}", escape(&parts.join(": ")), self.fix);
         f.write_str(&escape_lines(&text).replace('\n', "\n    "))
@@ -110,9 +103,7 @@ impl Findings {
                 known.services.dedup();
             }
             None => {
-                let place = self
-                    .0
-                    .partition_point(|other| other.severity <= finding.severity);
+                let place = self.0.partition_point(|other| other.severity <= finding.severity);
                 self.0.insert(place, finding);
             }
         }
@@ -121,18 +112,12 @@ impl Findings {
     pub fn add_for(&mut self, service: &str, findings: impl IntoIterator<Item = Finding>) {
         for finding in findings {
             let services = vec![service.into()];
-            self.add(Finding {
-                services,
-                ..finding
-            });
+            self.add(Finding { services, ..finding });
         }
     }
 
     pub fn count(&self, severity: Severity) -> usize {
-        self.0
-            .iter()
-            .filter(|finding| finding.severity == severity)
-            .count()
+        self.0.iter().filter(|finding| finding.severity == severity).count()
     }
 }
 
@@ -144,9 +129,7 @@ impl Extend<Finding> for Findings {
 
 impl fmt::Display for Findings {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0
-            .iter()
-            .try_for_each(|finding| writeln!(f, "{finding}"))
+        self.0.iter().try_for_each(|finding| writeln!(f, "{finding}"))
     }
 }
 

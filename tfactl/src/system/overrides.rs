@@ -16,13 +16,9 @@ use nix::unistd::{UnlinkatFlags, fsync, mkdir, unlinkat};
 use tfad_api::override_file::Terms;
 use tfad_api::paths::{CLAIM_PREFIX, OVERRIDE_DIR, OVERRIDE_PREFIX};
 
-const DIRECTORY: OFlag = OFlag::O_DIRECTORY
-    .union(OFlag::O_NOFOLLOW)
-    .union(OFlag::O_CLOEXEC);
-const NEW_FILE: OFlag = OFlag::O_WRONLY
-    .union(OFlag::O_CLOEXEC)
-    .union(OFlag::O_CREAT)
-    .union(OFlag::O_EXCL);
+const DIRECTORY: OFlag = OFlag::O_DIRECTORY.union(OFlag::O_NOFOLLOW).union(OFlag::O_CLOEXEC);
+const NEW_FILE: OFlag =
+    OFlag::O_WRONLY.union(OFlag::O_CLOEXEC).union(OFlag::O_CREAT).union(OFlag::O_EXCL);
 
 pub struct Overrides {
     dir: OwnedFd,
@@ -71,14 +67,7 @@ impl Overrides {
         let placed = write!(file, "{terms}")
             .and_then(|()| file.set_permissions(Permissions::from_mode(0o644)))
             .and_then(|()| file.sync_all())
-            .and_then(|()| {
-                Ok(renameat(
-                    &self.dir,
-                    draft,
-                    &self.dir,
-                    file_name(user).as_str(),
-                )?)
-            });
+            .and_then(|()| Ok(renameat(&self.dir, draft, &self.dir, file_name(user).as_str())?));
         if placed.is_err() {
             let _ = self.remove(draft);
         }
@@ -102,9 +91,7 @@ impl Overrides {
 
     fn names(&self) -> io::Result<Vec<String>> {
         let entries = fs::read_dir(&self.path)?;
-        entries
-            .map(|entry| Ok(entry?.file_name().to_string_lossy().into()))
-            .collect()
+        entries.map(|entry| Ok(entry?.file_name().to_string_lossy().into())).collect()
     }
 
     fn remove(&self, name: &str) -> io::Result<bool> {
@@ -142,21 +129,9 @@ mod tests {
         let (victim, backup) = (state.path().join("victim"), state.path().join("backup"));
         fs::write(&victim, "kept").unwrap();
         symlink(&victim, backup.join("skip_tfa_for_alice")).unwrap();
-        symlink(
-            &victim,
-            backup.join(format!(".draft_{}", std::process::id())),
-        )
-        .unwrap();
+        symlink(&victim, backup.join(format!(".draft_{}", std::process::id()))).unwrap();
 
-        overrides
-            .place(
-                "alice",
-                Terms {
-                    expires: Some(7),
-                    uid: Some(1000),
-                },
-            )
-            .unwrap();
+        overrides.place("alice", Terms { expires: Some(7), uid: Some(1000) }).unwrap();
 
         assert_eq!(fs::read_to_string(victim).unwrap(), "kept");
         let placed = fs::read_to_string(backup.join("skip_tfa_for_alice"));

@@ -49,10 +49,7 @@ impl Sshd {
         let config = config::with_dropin(host_config(), Path::new(dropin::PATH), &dropin)?;
         fs::write(&dropin, text).map_err(unwritable)?;
         fs::write(&main, config).map_err(unwritable)?;
-        let previewed = [
-            (main.clone(), host_config()),
-            (dropin, Path::new(dropin::PATH)),
-        ];
+        let previewed = [(main.clone(), host_config()), (dropin, Path::new(dropin::PATH))];
         let mut sshd = Self::load(main, Some(directory))?;
         for block in &mut sshd.blocks {
             if let Some((_, real)) = previewed.iter().find(|(copy, _)| *copy == block.place.file) {
@@ -115,10 +112,5 @@ impl Sshd {
 
 fn host_config() -> &'static Path {
     let [usual, _] = CONFIGS;
-    Path::new(
-        CONFIGS
-            .into_iter()
-            .find(|path| Path::new(path).exists())
-            .unwrap_or(usual),
-    )
+    Path::new(CONFIGS.into_iter().find(|path| Path::new(path).exists()).unwrap_or(usual))
 }

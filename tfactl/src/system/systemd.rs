@@ -21,13 +21,7 @@ pub fn reload(unit: &str) -> Result<()> {
 /// Runs `command` as a service of its own, which the end of the caller's session does not end.
 pub fn start(description: &str, command: &[OsString]) -> Result<()> {
     let mut runner = Command::new("systemd-run");
-    runner.args([
-        "--quiet",
-        "--collect",
-        "--service-type=exec",
-        "--description",
-        description,
-    ]);
+    runner.args(["--quiet", "--collect", "--service-type=exec", "--description", description]);
     run(runner.arg("--").args(command)).map(drop)
 }
 
@@ -44,10 +38,7 @@ fn run(command: &mut Command) -> Result<String> {
     let output = output.map_err(|cause| Error::file("run", program, cause))?;
     if !output.status.success() {
         let complaint = String::from_utf8_lossy(&output.stderr);
-        return Err(Error::failure(format!(
-            "{} failed: {complaint}",
-            program.display()
-        )));
+        return Err(Error::failure(format!("{} failed: {complaint}", program.display())));
     }
     Ok(String::from_utf8_lossy(&output.stdout).into())
 }

@@ -18,31 +18,21 @@ const STATUSES: [(&str, &str); 4] = [
 
 const FILES: [(&str, &str); 3] = [
     (paths::CONFIG, "The configuration."),
-    (
-        paths::STATE_DIR,
-        "The registry, its key and the override files.",
-    ),
-    (
-        paths::SOCKET,
-        "Where tfad is tried first. The system bus is second.",
-    ),
+    (paths::STATE_DIR, "The registry, its key and the override files."),
+    (paths::SOCKET, "Where tfad is tried first. The system bus is second."),
 ];
 
 pub fn render(mut command: Command) -> String {
     command.build();
     let source = format!("tfa {}", command.get_version().unwrap_or_default());
     let mut page = Roff::new();
-    page.control(
-        "TH",
-        ["TFACTL", "8", "\"\"", &source, "System Administration"],
-    );
+    page.control("TH", ["TFACTL", "8", "\"\"", &source, "System Administration"]);
     page.control("nh", []).control("ad", ["l"]);
     page.control("SH", ["NAME"]);
     page.text([roman("tfactl - manage the second factor for logins")]);
     page.control("SH", ["SYNOPSIS"]);
     page.text([bold("tfactl"), roman(" [OPTIONS] COMMAND [ARGUMENTS]")]);
-    page.control("SH", ["DESCRIPTION"])
-        .text([roman(DESCRIPTION)]);
+    page.control("SH", ["DESCRIPTION"]).text([roman(DESCRIPTION)]);
     page.control("SH", ["OPTIONS"]);
     for argument in command.get_arguments() {
         describe_argument(&mut page, argument);
@@ -56,9 +46,7 @@ pub fn render(mut command: Command) -> String {
     for (heading, entries) in [("EXIT STATUS", &STATUSES[..]), ("FILES", &FILES)] {
         page.control("SH", [heading]);
         for (term, meaning) in entries {
-            page.control("TP", [])
-                .text([bold(*term)])
-                .text([roman(*meaning)]);
+            page.control("TP", []).text([bold(*term)]).text([roman(*meaning)]);
         }
     }
     page.control("SH", ["SEE ALSO"]);
@@ -73,11 +61,7 @@ fn describe_verb(page: &mut Roff, verb: &mut Command) {
         page.text([bold(line.trim())]).control("br", []);
     }
     let about = verb.get_long_about().or(verb.get_about());
-    for paragraph in about
-        .map(ToString::to_string)
-        .unwrap_or_default()
-        .split("\n\n")
-    {
+    for paragraph in about.map(ToString::to_string).unwrap_or_default().split("\n\n") {
         page.control("PP", []).text([roman(sentence(paragraph))]);
     }
     for alias in verb.get_visible_aliases() {
@@ -100,16 +84,10 @@ fn describe_argument(page: &mut Roff, argument: &Arg) {
     let help = argument.get_long_help().or(argument.get_help());
     let mut help = sentence(&help.map(ToString::to_string).unwrap_or_default());
     let mut term: Vec<Inline> = Vec::new();
-    term.extend(
-        argument
-            .get_short()
-            .map(|short| bold(format!("-{short}, "))),
-    );
+    term.extend(argument.get_short().map(|short| bold(format!("-{short}, "))));
     term.extend(argument.get_long().map(|long| bold(format!("--{long} "))));
     if argument.get_action().takes_values() {
-        term.push(italic(
-            argument.get_value_names().unwrap_or_default().join(" "),
-        ));
+        term.push(italic(argument.get_value_names().unwrap_or_default().join(" ")));
         let values = argument.get_possible_values();
         let values: Vec<&str> = values.iter().map(|value| value.get_name()).collect();
         if !values.is_empty() {

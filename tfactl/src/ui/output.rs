@@ -25,20 +25,12 @@ impl Output {
 
     /// Whether [`Self::say`] reaches a terminal.
     pub fn is_terminal(self) -> bool {
-        if self.json {
-            io::stderr().is_terminal()
-        } else {
-            io::stdout().is_terminal()
-        }
+        if self.json { io::stderr().is_terminal() } else { io::stdout().is_terminal() }
     }
 
     /// Prints the result of a verb: `value` with `--json`, and otherwise `text`.
     pub fn result(self, value: &impl Serialize, text: impl Display) -> Result<()> {
-        if self.json {
-            self.json(value)
-        } else {
-            self.say(text)
-        }
+        if self.json { self.json(value) } else { self.say(text) }
     }
 
     /// Prints the result of a verb that has succeeded, and returns the answer for that.
@@ -48,11 +40,7 @@ impl Output {
 
     /// Prints lines for people. With `--json` they go to standard error.
     pub fn say(self, text: impl Display) -> Result<()> {
-        if self.json {
-            write_line(io::stderr(), text)
-        } else {
-            write_line(io::stdout(), text)
-        }
+        if self.json { write_line(io::stderr(), text) } else { write_line(io::stdout(), text) }
     }
 
     /// Prints `tfactl: TEXT` on standard error.
@@ -104,10 +92,7 @@ pub struct JsonList {
 
 impl JsonList {
     pub fn new(key: &str) -> Self {
-        Self {
-            opening: Some(format!("{{\"{key}\":[")),
-            is_finished: false,
-        }
+        Self { opening: Some(format!("{{\"{key}\":[")), is_finished: false }
     }
 
     pub fn extend(&mut self, entries: impl IntoIterator<Item = impl Serialize>) -> Result<()> {
@@ -167,10 +152,7 @@ pub fn to_json(value: &impl Serialize) -> Result<String> {
 /// Whether `c` controls a terminal, reorders what is shown, or cannot be seen.
 fn is_deceptive(c: char) -> bool {
     c.is_control()
-        || matches!(
-            c,
-            '\u{61c}' | '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{feff}'
-        )
+        || matches!(c, '\u{61c}' | '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{feff}')
         || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2060}'..='\u{2069}')
 }
 
@@ -211,10 +193,8 @@ pub fn count(number: impl TryInto<u64>, noun: &str) -> String {
 
 /// Rows in aligned columns, each cell escaped. A heading is a row like any other.
 pub fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> String {
-    let rows: Vec<[String; N]> = rows
-        .into_iter()
-        .map(|row| row.map(|cell| escape(&cell)))
-        .collect();
+    let rows: Vec<[String; N]> =
+        rows.into_iter().map(|row| row.map(|cell| escape(&cell))).collect();
     let widths: [usize; N] = std::array::from_fn(|column| {
         let lengths = rows.iter().map(|row| row[column].chars().count());
         lengths.max().unwrap_or(0)

@@ -16,9 +16,7 @@ const LARGEST_FILE: u64 = 64 << 10;
 
 /// The file's text, however an editor saved it.
 pub fn whole_file(path: &Path) -> Result<Secret> {
-    read(path, |bytes| {
-        Ok(text::decode(bytes, None)?.content.as_str().into())
-    })
+    read(path, |bytes| Ok(text::decode(bytes, None)?.content.as_str().into()))
 }
 
 /// Reads a passphrase from the first line of a file.
@@ -35,10 +33,7 @@ fn read(path: &Path, decode: fn(&[u8]) -> Result<Secret, String>) -> Result<Secr
     let failed = |cause| Error::file("read", path, cause);
     let file = File::open(path).map_err(failed)?;
     let mut start = Zeroizing::new(Vec::new());
-    ((&file)
-        .take(AGE_HEADER.len() as u64)
-        .read_to_end(&mut start))
-    .map_err(failed)?;
+    ((&file).take(AGE_HEADER.len() as u64).read_to_end(&mut start)).map_err(failed)?;
     if *start == AGE_HEADER {
         let message = format!("{} is a backup, not what opens one", path.display());
         return Err(Error::new(Kind::Invalid, message)

@@ -76,14 +76,11 @@ impl Qr {
 pub fn parse_path(text: &str) -> Result<PathBuf, &'static str> {
     let path = PathBuf::from(text);
     let known = has_extension(&path, "png") || has_extension(&path, "svg");
-    known
-        .then_some(path)
-        .ok_or("the name must end in .png or .svg")
+    known.then_some(path).ok_or("the name must end in .png or .svg")
 }
 
 fn has_extension(path: &Path, extension: &str) -> bool {
-    path.extension()
-        .is_some_and(|own| own.eq_ignore_ascii_case(extension))
+    path.extension().is_some_and(|own| own.eq_ignore_ascii_case(extension))
 }
 
 /// A picture file, which is removed again unless it is kept.
@@ -93,21 +90,13 @@ impl<'a> Picture<'a> {
     /// Writes the picture. It holds the key, so it only ever goes into a new file: never through a
     /// link, and never into a file that someone else may have open.
     pub fn create(path: &'a Path, qr: &Qr) -> Result<Self> {
-        let file = File::options()
-            .write(true)
-            .create_new(true)
-            .mode(0o600)
-            .open(path);
+        let file = File::options().write(true).create_new(true).mode(0o600).open(path);
         let file = file.map_err(|cause| match Error::file("create", path, cause) {
             error if error.kind == Kind::Exists => error.hint("Remove it, or choose another name."),
             error => error,
         })?;
         let picture = Self(path);
-        let write = if has_extension(path, "svg") {
-            Qr::write_svg
-        } else {
-            Qr::write_png
-        };
+        let write = if has_extension(path, "svg") { Qr::write_svg } else { Qr::write_png };
         file.set_permissions(Permissions::from_mode(0o600))
             .and_then(|()| write(qr, &file))
             .and_then(|()| file.sync_all())

@@ -46,12 +46,7 @@ fn since(text: &str, now: &ZonedDateTime) -> Option<Timestamp> {
             Err(_) => return None,
         },
     };
-    Some(
-        local
-            .to_zoned_datetime(now.time_zone().clone())
-            .ok()?
-            .timestamp(),
-    )
+    Some(local.to_zoned_datetime(now.time_zone().clone()).ok()?.timestamp())
 }
 
 /// Formats a time as `2026-03-01 14:30:05`, in the host's time zone.
@@ -62,9 +57,7 @@ pub fn local(time: Timestamp) -> String {
 
 /// Formats a date as `2026-03-01`, in the host's time zone.
 pub fn local_date(time: Timestamp) -> String {
-    time.to_zoned_datetime(TimeZone::system())
-        .date()
-        .to_string()
+    time.to_zoned_datetime(TimeZone::system()).date().to_string()
 }
 
 /// Formats a duration as `1h 30m`.

@@ -18,10 +18,7 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, context: &mut Context) -> Result<Answer> {
-        let who = Who {
-            user: self.user,
-            is_virtual: false,
-        };
+        let who = Who { user: self.user, is_virtual: false };
         let account = context.call(&Adopt { who })?;
         let user = escape(&account.who.user);
         let text = match account.uid {

@@ -16,10 +16,8 @@ use crate::ui::passphrase::{self, AGE_HEADER};
 /// The file is enough to rebuild this host, even without its key. Logins go on meanwhile. With
 /// neither option, a passphrase is asked for.
 #[derive(clap::Args)]
-#[command(
-    after_help = "Examples:\n  tfactl backup tfa.age --passphrase-file /root/passphrase\n  \
-                        tfactl backup tfa.age --recipient \"$(age-keygen -y key.txt)\""
-)]
+#[command(after_help = "Examples:\n  tfactl backup tfa.age --passphrase-file /root/passphrase\n  \
+                        tfactl backup tfa.age --recipient \"$(age-keygen -y key.txt)\"")]
 pub struct Args {
     /// A new file, or an earlier backup, which is replaced once the new one is whole
     file: PathBuf,
@@ -35,10 +33,7 @@ impl Args {
     pub fn run(self, context: &mut Context) -> Result<Answer> {
         let failed = |cause| Error::file("write", &self.file, cause);
         let replaces_backup = holds_backup(&self.file)?;
-        let directory = self
-            .file
-            .parent()
-            .filter(|parent| !parent.as_os_str().is_empty());
+        let directory = self.file.parent().filter(|parent| !parent.as_os_str().is_empty());
         let directory = directory.unwrap_or(Path::new("."));
         let mut draft = tempfile::NamedTempFile::new_in(directory)
             .map_err(|cause| failed(cause.kind().into()))?;
@@ -51,10 +46,7 @@ impl Args {
         let transit = passphrase.map(|passphrase| (TransitKey::generate(), passphrase));
         let mut recipients = self.recipient;
         recipients.extend(transit.iter().map(|(key, _)| key.recipient()));
-        let made = context.call(&Backup {
-            passphrase: None,
-            recipients,
-        })?;
+        let made = context.call(&Backup { passphrase: None, recipients })?;
         // A host that has lost its state starts afresh, and a timer would then destroy the way back.
         if replaces_backup && made.device_count + made.unassigned_token_count == 0 {
             let file = self.file.display();
@@ -69,12 +61,8 @@ impl Args {
         }
         draft.write_all(&file).map_err(failed)?;
         draft.as_file().sync_all().map_err(failed)?;
-        draft
-            .persist(&self.file)
-            .map_err(|error| failed(error.error))?;
-        File::open(directory)
-            .and_then(|it| it.sync_all())
-            .map_err(failed)?;
+        draft.persist(&self.file).map_err(|error| failed(error.error))?;
+        File::open(directory).and_then(|it| it.sync_all()).map_err(failed)?;
 
         let mut text = format!(
             "Saved {} with {}",
@@ -82,10 +70,7 @@ impl Args {
             count(made.device_count, "device")
         );
         if made.unassigned_token_count > 0 {
-            text += &format!(
-                ", and {},",
-                count(made.unassigned_token_count, "unassigned token")
-            );
+            text += &format!(", and {},", count(made.unassigned_token_count, "unassigned token"));
         }
         text += &format!(" to {}.", escape(&self.file.display().to_string()));
         context.out.done(&made, text)

@@ -54,23 +54,11 @@ impl Args {
             Err(tfad_config::Error::Unreadable { path, cause }) => {
                 return Err(Error::file("read", &path, cause));
             }
-            Err(tfad_config::Error::Invalid {
-                line,
-                column,
-                cause,
-                ..
-            }) => {
+            Err(tfad_config::Error::Invalid { line, column, cause, .. }) => {
                 out.warn(format!("{shown}:{line}:{column}: {}", escape(&cause)));
                 if out.is_json() {
                     let (line, column, message) = (Some(line), Some(column), Some(cause));
-                    out.json(&Report {
-                        file,
-                        valid: false,
-                        line,
-                        column,
-                        message,
-                        warnings,
-                    })?;
+                    out.json(&Report { file, valid: false, line, column, message, warnings })?;
                 }
                 return Ok(Answer::No);
             }
@@ -78,15 +66,7 @@ impl Args {
         for warning in &warnings {
             text += &format!("\n\nWarning: {}", escape_lines(warning));
         }
-        out.done(
-            &Report {
-                file,
-                valid: true,
-                warnings,
-                ..Report::default()
-            },
-            text,
-        )
+        out.done(&Report { file, valid: true, warnings, ..Report::default() }, text)
     }
 }
 
@@ -108,10 +88,7 @@ fn look_around(path: &Path, config: &Config) -> Result<Vec<String>> {
             .filter(|error| is_in_place && error.is_denied())
             .map(|error| format!("tfad {error}\n{}", tfad_config::how_to_let_read(&path)));
         let needs = config.needs();
-        Ok(closed
-            .into_iter()
-            .chain(needs.iter().filter_map(lack))
-            .collect())
+        Ok(closed.into_iter().chain(needs.iter().filter_map(lack)).collect())
     });
     warnings
         .map_err(|cause| Error::failure(format!("cannot act as the user {DAEMON_USER}: {cause}")))

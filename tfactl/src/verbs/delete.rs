@@ -29,23 +29,15 @@ impl Args {
             out.result(&value, "Nothing was deleted.")?;
             return Ok(Answer::No);
         }
-        let deleted = context.call(&Delete {
-            who: self.account.who(),
-            dry_run: false,
-        })?;
-        let text = format!(
-            "Deleted {}, with {}.",
-            escape(&deleted.who.user),
-            contents(&deleted)
-        );
-        out.done(&deleted, text)
+        let deleted = context.call(&Delete { who: self.account.who(), dry_run: false })?;
+        let text = format!("Deleted {}, with {}.", escape(&deleted.who.user), contents(&deleted));
+        let mut value = serde_json::to_value(deleted).map_err(Error::failure)?;
+        value["deleted"] = true.into();
+        out.done(&value, text)
     }
 
     fn confirm(&self, context: &mut Context) -> Result<bool> {
-        let found = context.call(&Delete {
-            who: self.account.who(),
-            dry_run: true,
-        })?;
+        let found = context.call(&Delete { who: self.account.who(), dry_run: true })?;
         let user = escape(&found.who.user);
         let mut question = format!("{user} has {}.\n", contents(&found));
         if !found.serials.is_empty() {
@@ -55,10 +47,7 @@ impl Args {
         let unanswered =
             || Error::usage("nothing was deleted, since nobody answered\nIn a script, add --yes.");
         let answer = terminal::ask(&question, Echo::On)?.ok_or_else(unanswered)?;
-        Ok(matches!(
-            answer.expose().trim().to_lowercase().as_str(),
-            "y" | "yes"
-        ))
+        Ok(matches!(answer.expose().trim().to_lowercase().as_str(), "y" | "yes"))
     }
 }
 

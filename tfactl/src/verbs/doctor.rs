@@ -35,9 +35,7 @@ impl Args {
         let mut findings = Findings::default();
         let services = match self.pam_dir {
             Some(directory) => {
-                directory
-                    .read_dir()
-                    .map_err(|cause| Error::file("list", &directory, cause))?;
+                directory.read_dir().map_err(|cause| Error::file("list", &directory, cause))?;
                 let services = stacks::protected(&Tree::new(directory, Vec::new()), &mut findings)?;
                 for (service, stack) in &services {
                     findings.add_for(service, stacks::examine(service, stack, false));
@@ -47,10 +45,8 @@ impl Args {
             None => examine_host(context, &mut findings)?,
         };
 
-        let verdicts: Vec<_> = services
-            .iter()
-            .map(|(name, stack)| Verdict::of(name, stack))
-            .collect();
+        let verdicts: Vec<_> =
+            services.iter().map(|(name, stack)| Verdict::of(name, stack)).collect();
         let names: Vec<_> = services.iter().map(|(name, _)| escape(name)).collect();
         let [problems, warnings] =
             [Severity::Problem, Severity::Warning].map(|it| findings.count(it));
@@ -80,24 +76,16 @@ fn examine_host(context: &mut Context, findings: &mut Findings) -> Result<Vec<(S
         let sshd = (service == sshd::SERVICE).then(Sshd::current).transpose();
         let sshd = sshd.unwrap_or_else(|error| {
             let fix = "Fix that before sshd is next started or reloaded.";
-            findings.add_for(
-                service,
-                [Finding::problem("sshd-settings", error.message, fix)],
-            );
+            findings.add_for(service, [Finding::problem("sshd-settings", error.message, fix)]);
             None
         });
         findings.add_for(service, stacks::examine_installed(stack));
-        findings.add_for(
-            service,
-            doctor::examine_service(service, stack, sshd.as_ref()),
-        );
+        findings.add_for(service, doctor::examine_service(service, stack, sshd.as_ref()));
         if ready {
             let lockouts = lockouts::examine(context, service, stack, &accounts, sshd.as_ref())?;
             findings.add_for(service, lockouts.findings());
         }
-        let modules = stack
-            .calls(Role::Factor)
-            .filter_map(|(_, call)| stacks::module_file(call));
+        let modules = stack.calls(Role::Factor).filter_map(|(_, call)| stacks::module_file(call));
         for file in modules.chain(stack.files.clone()) {
             findings.extend(permissions::examine_only_root_writes(&file));
         }
@@ -105,10 +93,7 @@ fn examine_host(context: &mut Context, findings: &mut Findings) -> Result<Vec<(S
     if !services.is_empty() {
         findings.extend(accounts::examine_unlisted());
     }
-    if Tree::system()
-        .stack(sshd::SERVICE)
-        .is_ok_and(|stack| !stack.has_module())
-    {
+    if Tree::system().stack(sshd::SERVICE).is_ok_and(|stack| !stack.has_module()) {
         findings.add_for(sshd::SERVICE, doctor::sshd::examine_unprotected());
     }
     let layout = Layout::of(status.as_ref());

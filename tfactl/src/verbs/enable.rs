@@ -21,8 +21,6 @@ impl Args {
             enabled: true,
         })?;
         let (user, device) = (escape(&account.who.user), escape(&self.target.device));
-        context
-            .out
-            .done(&account, format!("Enabled \"{device}\" of {user}."))
+        context.out.done(&account, format!("Enabled \"{device}\" of {user}."))
     }
 }

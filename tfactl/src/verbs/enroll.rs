@@ -54,10 +54,7 @@ impl Args {
         let qr = Qr::new(enrolment.uri.expose())?;
 
         let _until_the_picture_is_settled = Interrupts::defer()?;
-        let picture = self
-            .qr_file
-            .as_deref()
-            .map(|path| Picture::create(path, &qr));
+        let picture = self.qr_file.as_deref().map(|path| Picture::create(path, &qr));
         let picture = picture.transpose()?;
         // A script has the key in the JSON, and its standard error may go to a log.
         if !(self.no_confirm && out.is_json()) {
@@ -68,13 +65,7 @@ impl Args {
             picture.keep();
         }
 
-        let Enrolment {
-            who: Who { user, is_virtual },
-            device,
-            secret,
-            uri,
-            ..
-        } = enrolment;
+        let Enrolment { who: Who { user, is_virtual }, device, secret, uri, .. } = enrolment;
         let mut text = format!("Registered \"{}\" for {}.", escape(&device), escape(&user));
         if !recovery_codes.is_empty() {
             text = format!("{text}\n\n{}", recovery::sheet(&recovery_codes));
@@ -98,14 +89,9 @@ impl Args {
 
     fn present(&self, enrolment: &Enrolment, qr: &Qr, out: Output) -> Result<()> {
         let user = escape(&enrolment.who.user);
-        out.say(format_args!(
-            "Scan this with an authenticator app, for {user}:"
-        ))?;
+        out.say(format_args!("Scan this with an authenticator app, for {user}:"))?;
         out.say(qr.draw(out.is_terminal()))?;
-        out.say(format_args!(
-            "Or type in the key: {}",
-            in_groups(enrolment.secret.expose())
-        ))?;
+        out.say(format_args!("Or type in the key: {}", in_groups(enrolment.secret.expose())))?;
         if let Some(settings) = unusual_settings(enrolment.uri.expose()) {
             out.say(format_args!("and set in the app: {}", escape(&settings)))?;
         }
@@ -123,20 +109,18 @@ impl Args {
             return context.call(&FinishEnroll { code: None });
         }
         let finish = |code| FinishEnroll { code: Some(code) };
-        context
-            .with_code(DEFAULT_PROMPT, Echo::On, finish)
-            .map_err(|error| match error.kind {
-                Kind::WrongCode | Kind::Failure => {
-                    let advice = error.hint.iter().map(|hint| format!("{hint}\n"));
-                    let advice: String = advice.collect();
-                    error.hint(
+        context.with_code(DEFAULT_PROMPT, Echo::On, finish).map_err(|error| match error.kind {
+            Kind::WrongCode | Kind::Failure => {
+                let advice = error.hint.iter().map(|hint| format!("{hint}\n"));
+                let advice: String = advice.collect();
+                error.hint(
                     advice
                         + "Nothing was registered: delete the entry in the app, and enroll again.\n\
  A script that has no code to give can use --no-confirm.",
                 )
-                }
-                _ => error,
-            })
+            }
+            _ => error,
+        })
     }
 }
 
@@ -148,17 +132,9 @@ fn in_groups(key: &str) -> String {
 /// What the QR code says beyond the key, where an app would assume otherwise.
 fn unusual_settings(uri: &str) -> Option<String> {
     let assumed = [("algorithm", "SHA1"), ("digits", "6"), ("period", "30")];
-    let settings = uri
-        .split_once('?')?
-        .1
-        .split('&')
-        .filter_map(|pair| pair.split_once('='));
+    let settings = uri.split_once('?')?.1.split('&').filter_map(|pair| pair.split_once('='));
     let unusual: Vec<String> = settings
-        .filter(|(key, value)| {
-            assumed
-                .iter()
-                .any(|(known, usual)| key == known && value != usual)
-        })
+        .filter(|(key, value)| assumed.iter().any(|(known, usual)| key == known && value != usual))
         .map(|(key, value)| format!("{key} {value}"))
         .collect();
     (!unusual.is_empty()).then(|| unusual.join(", "))

@@ -36,14 +36,7 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, context: &mut Context) -> Result<Answer> {
-        let Self {
-            user,
-            service,
-            from: rhost,
-            ruser,
-            tty,
-            nullok,
-        } = self;
+        let Self { user, service, from: rhost, ruser, tty, nullok } = self;
         let login = Explain {
             user,
             unprivileged: programs::is_locker(&service),
@@ -56,19 +49,13 @@ impl Args {
             listed: None,
         };
         let explanation = context.call(&login)?;
-        context
-            .out
-            .done(&explanation, describe(&login, &explanation))
+        context.out.done(&explanation, describe(&login, &explanation))
     }
 }
 
 fn describe(login: &Explain, explanation: &Explanation) -> String {
     let from = login.rhost.as_ref().map(|rhost| format!(" from {rhost}"));
-    let (user, service, from) = (
-        &explanation.who.user,
-        &login.service,
-        from.unwrap_or_default(),
-    );
+    let (user, service, from) = (&explanation.who.user, &login.service, from.unwrap_or_default());
     let mut lines = vec![format!("A login of {user} to {service}{from}:")];
     for skipped in &explanation.skipped {
         lines.push(format!("  skips \"{}\": {}", skipped.handler, skipped.why));
@@ -81,9 +68,5 @@ fn describe(login: &Explain, explanation: &Explanation) -> String {
     if explanation.override_file {
         lines.push("An override file stands, so safe mode is offered first.".into());
     }
-    lines
-        .iter()
-        .map(|line| escape(line))
-        .collect::<Vec<_>>()
-        .join("\n")
+    lines.iter().map(|line| escape(line)).collect::<Vec<_>>().join("\n")
 }

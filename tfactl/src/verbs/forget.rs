@@ -17,10 +17,7 @@ impl Args {
     pub fn run(self, context: &mut Context) -> Result<Answer> {
         let who = self.account.who(context.out)?;
         let account = context.call(&Forget { who })?;
-        let text = format!(
-            "No login of {} is remembered now.",
-            escape(&account.who.user)
-        );
+        let text = format!("No login of {} is remembered now.", escape(&account.who.user));
         context.out.done(&account, text)
     }
 }

@@ -188,11 +188,7 @@ fn require_permission(context: &mut Context) -> Result<()> {
     if geteuid().is_root() {
         return Ok(());
     }
-    let nothing = Import {
-        entries: Vec::new(),
-        is_virtual: false,
-        dry_run: true,
-    };
+    let nothing = Import { entries: Vec::new(), is_virtual: false, dry_run: true };
     match context.call(&nothing) {
         Err(error) if error.kind == Kind::Denied => Err(error.hint("Run it with sudo.")),
         _ => Ok(()),

@@ -23,10 +23,8 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, context: &mut Context) -> Result<Answer> {
-        let invitation = context.call(&Invite {
-            who: self.account.who(),
-            expires_seconds: self.expires.as_secs(),
-        })?;
+        let invitation = context
+            .call(&Invite { who: self.account.who(), expires_seconds: self.expires.as_secs() })?;
         context.out.relay(invitation.warning.as_deref());
         let text = format!(
             "Invitation for {user}, until {expires}:\n\n  {code}\n\n\

@@ -50,23 +50,15 @@ fn describe(account: &AccountInfo) -> String {
     let arguments = as_arguments(&account.who.user, account.who.is_virtual);
     let mut lines = Vec::new();
     if account.devices.is_empty() {
-        lines.push(format!(
-            "{user} has no device. To register one: tfactl enroll {arguments}"
-        ));
+        lines.push(format!("{user} has no device. To register one: tfactl enroll {arguments}"));
     } else {
         let heading = ["DEVICE", "STATE", "CODES", "DRIFT", "ENROLLED", "LAST USED"];
         let rows = once(heading.map(String::from)).chain(account.devices.iter().map(device_row));
-        lines.push(format!(
-            "{user} has {}:\n",
-            count(account.devices.len(), "device")
-        ));
+        lines.push(format!("{user} has {}:\n", count(account.devices.len(), "device")));
         lines.push(table(rows) + "\n");
     }
     if !account.devices.is_empty() || account.recovery_codes_left > 0 {
-        lines.push(format!(
-            "Recovery codes left: {}",
-            account.recovery_codes_left
-        ));
+        lines.push(format!("Recovery codes left: {}", account.recovery_codes_left));
     }
     for (what, number) in [
         ("Imported scratch codes left", account.scratch_codes_left),
@@ -79,9 +71,7 @@ fn describe(account: &AccountInfo) -> String {
     }
     if account.wait_seconds > 0 {
         let wait = time::span(account.wait_seconds);
-        lines.push(format!(
-            "Must wait {wait}. To end the wait: tfactl unlock {arguments}"
-        ));
+        lines.push(format!("Must wait {wait}. To end the wait: tfactl unlock {arguments}"));
     }
     if let Some(until) = account.invited_until {
         lines.push(format!("Invited until {}", time::local(until)));
@@ -111,11 +101,7 @@ fn device_row(device: &DeviceInfo) -> [String; 6] {
     [
         name,
         state(device),
-        format!(
-            "{}/{}/{mover}{pin}",
-            device.algorithm.hash_name(),
-            device.digits
-        ),
+        format!("{}/{}/{mover}{pin}", device.algorithm.hash_name(), device.digits),
         match device.drift_seconds {
             Some(0) => "0s".into(),
             Some(drift) => format!("{drift:+}s"),
@@ -127,11 +113,7 @@ fn device_row(device: &DeviceInfo) -> [String; 6] {
 }
 
 fn state(device: &DeviceInfo) -> String {
-    let switch = if device.enabled {
-        "enabled"
-    } else {
-        "disabled"
-    };
+    let switch = if device.enabled { "enabled" } else { "disabled" };
     match device.expires.map(time::local_date) {
         Some(date) if has_expired(device) => format!("expired {date}"),
         Some(date) => format!("{switch}, expires {date}"),
@@ -162,26 +144,14 @@ fn account_row(account: &AccountInfo) -> [String; 5] {
         note("expired", |device| has_expired(device)),
         (account.wait_seconds > 0).then(|| format!("waits {}", time::span(account.wait_seconds))),
         account.invited_until.map(|_| "invited".into()),
-        account
-            .invitation_ended
-            .then(|| "invitation expired or used".into()),
+        account.invitation_ended.then(|| "invitation expired or used".into()),
     ];
     [
         account.who.user.clone(),
         account.devices.len().to_string(),
         account.recovery_codes_left.to_string(),
-        last_use(
-            account
-                .devices
-                .iter()
-                .filter_map(|device| device.last_used)
-                .max(),
-        ),
-        notes
-            .into_iter()
-            .flatten()
-            .collect::<Vec<String>>()
-            .join(", "),
+        last_use(account.devices.iter().filter_map(|device| device.last_used).max()),
+        notes.into_iter().flatten().collect::<Vec<String>>().join(", "),
     ]
 }
 

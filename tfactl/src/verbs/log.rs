@@ -119,9 +119,7 @@ fn follow(context: &mut Context, mut query: Log) -> Result<Answer> {
 }
 
 fn print(out: Output, events: Vec<Event>) -> Result<()> {
-    events
-        .iter()
-        .try_for_each(|event| out.result(event, line(event)))
+    events.iter().try_for_each(|event| out.result(event, line(event)))
 }
 
 /// Formats an event as its time and then the line that syslog got.

@@ -49,23 +49,12 @@ impl Args {
 }
 
 fn gauge(name: &'static str, help: &'static str, value: impl Into<i128>) -> Metric {
-    let samples = vec![Sample {
-        labels: BTreeMap::new(),
-        value: value.into(),
-    }];
-    Metric {
-        name,
-        kind: "gauge",
-        help,
-        samples,
-    }
+    let samples = vec![Sample { labels: BTreeMap::new(), value: value.into() }];
+    Metric { name, kind: "gauge", help, samples }
 }
 
 fn measure(status: &DaemonStatus) -> Vec<Metric> {
-    let version = Sample {
-        labels: [("version", status.version.clone())].into(),
-        value: 1,
-    };
+    let version = Sample { labels: [("version", status.version.clone())].into(), value: 1 };
     let logins = status.logins.iter().map(|logins| Sample {
         labels: BTreeMap::from([
             ("service", logins.service.clone()),
@@ -76,11 +65,7 @@ fn measure(status: &DaemonStatus) -> Vec<Metric> {
     });
     let mut metrics = vec![
         gauge("tfa_ready", "Whether tfad can decide logins.", status.ready),
-        gauge(
-            "tfa_problems",
-            "Problems that tfactl status names.",
-            status.problems.len() as u64,
-        ),
+        gauge("tfa_problems", "Problems that tfactl status names.", status.problems.len() as u64),
         Metric {
             name: "tfa_build_info",
             kind: "gauge",
@@ -92,16 +77,8 @@ fn measure(status: &DaemonStatus) -> Vec<Metric> {
             "When tfad started, as a Unix time.",
             status.started.as_second(),
         ),
-        gauge(
-            "tfa_bus_connected",
-            "Whether tfad holds its name on the bus.",
-            status.on_bus,
-        ),
-        gauge(
-            "tfa_connections",
-            "Open connections of callers.",
-            status.connections,
-        ),
+        gauge("tfa_bus_connected", "Whether tfad holds its name on the bus.", status.on_bus),
+        gauge("tfa_connections", "Open connections of callers.", status.connections),
         Metric {
             name: "tfa_logins_total",
             kind: "counter",
@@ -111,11 +88,7 @@ fn measure(status: &DaemonStatus) -> Vec<Metric> {
     ];
     if let Some(store) = &status.store {
         metrics.extend([
-            gauge(
-                "tfa_accounts",
-                "Accounts that have a device.",
-                store.account_count,
-            ),
+            gauge("tfa_accounts", "Accounts that have a device.", store.account_count),
             gauge("tfa_devices", "Registered devices.", store.device_count),
             gauge(
                 "tfa_unassigned_tokens",
@@ -132,13 +105,7 @@ fn measure(status: &DaemonStatus) -> Vec<Metric> {
 
 fn exposition(metrics: &[Metric]) -> String {
     let mut lines = Vec::new();
-    for Metric {
-        name,
-        kind,
-        help,
-        samples,
-    } in metrics
-    {
+    for Metric { name, kind, help, samples } in metrics {
         lines.push(format!("# HELP {name} {help}\n# TYPE {name} {kind}"));
         for Sample { labels, value } in samples {
             let labels: Vec<String> = labels.iter().map(|(key, text)| label(key, text)).collect();
@@ -156,8 +123,5 @@ fn exposition(metrics: &[Metric]) -> String {
 /// so that two services never end up as one series.
 fn label(key: &str, text: &str) -> String {
     let shown = escape(&text.replace('\\', r"\\"));
-    format!(
-        "{key}=\"{}\"",
-        shown.replace('\\', r"\\").replace('"', "\\\"")
-    )
+    format!("{key}=\"{}\"", shown.replace('\\', r"\\").replace('"', "\\\""))
 }

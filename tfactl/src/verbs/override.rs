@@ -65,25 +65,15 @@ impl Args {
     /// the host's run directory is not used.
     fn run_dir(&self) -> Option<&Path> {
         let is_the_hosts = self.state_dir == Path::new(paths::STATE_DIR);
-        self.run_dir
-            .as_deref()
-            .or(is_the_hosts.then_some(Path::new(paths::RUN_DIR)))
+        self.run_dir.as_deref().or(is_the_hosts.then_some(Path::new(paths::RUN_DIR)))
     }
 
     fn place(&self, account: &User, out: Output) -> Result<()> {
         let user = &account.name;
         let now = Timestamp::from_second(Timestamp::now().as_second());
-        let expires = now
-            .and_then(|now| now.checked_add(self.expires))
-            .map_err(Error::failure)?;
-        let path_in = |dir: &Path| {
-            dir.join(paths::OVERRIDE_DIR)
-                .join(overrides::file_name(user))
-        };
-        let terms = Terms {
-            expires: Some(expires.as_second()),
-            uid: Some(account.uid.as_raw()),
-        };
+        let expires = now.and_then(|now| now.checked_add(self.expires)).map_err(Error::failure)?;
+        let path_in = |dir: &Path| dir.join(paths::OVERRIDE_DIR).join(overrides::file_name(user));
+        let terms = Terms { expires: Some(expires.as_second()), uid: Some(account.uid.as_raw()) };
         let place_in = |dir: &Path| Overrides::open_or_create(dir)?.place(user, terms);
         let failed = |dir: &Path, cause| match Error::file("write", &path_in(dir), cause) {
             error if error.kind == Kind::NotFound => error.hint(
@@ -123,10 +113,7 @@ impl Args {
             escape(user),
             shell_word(user),
         );
-        out.result(
-            &json!({ "user": user, "file": path, "expires": expires }),
-            text,
-        )
+        out.result(&json!({ "user": user, "file": path, "expires": expires }), text)
     }
 
     fn revoke(&self, user: &str, out: Output) -> Result<()> {
@@ -136,9 +123,7 @@ impl Args {
         if revoked {
             log(user, "revoked");
         }
-        results
-            .into_iter()
-            .try_for_each(|result| result.map(drop))?;
+        results.into_iter().try_for_each(|result| result.map(drop))?;
         let text = if revoked {
             format!("Revoked the override of {}.", escape(user))
         } else {
@@ -154,24 +139,16 @@ fn look_up(typed: &str) -> Result<User> {
     let typed_name = escape(typed);
     match User::from_name(typed) {
         Ok(Some(user)) if !user.name.contains('/') => Ok(user),
-        Ok(Some(_)) => Err(Error::new(
-            Kind::Invalid,
-            format!("{typed_name} cannot be part of a file's name"),
-        )),
-        Ok(None) => Err(Error::new(
-            Kind::NotFound,
-            format!("there is no Unix account \"{typed_name}\""),
-        )
-        .hint(format!(
-            "Check the name: getent passwd {}",
-            shell_word(typed)
-        ))),
+        Ok(Some(_)) => {
+            Err(Error::new(Kind::Invalid, format!("{typed_name} cannot be part of a file's name")))
+        }
+        Ok(None) => {
+            Err(Error::new(Kind::NotFound, format!("there is no Unix account \"{typed_name}\""))
+                .hint(format!("Check the name: getent passwd {}", shell_word(typed))))
+        }
         Err(errno) => Err(Error::new(
             Kind::Unavailable,
-            format!(
-                "NSS failed to look up the Unix account {typed_name}: {}",
-                errno.desc()
-            ),
+            format!("NSS failed to look up the Unix account {typed_name}: {}", errno.desc()),
         )
         .hint(
             "See that sssd, or whatever serves the directory, is running. \
@@ -182,10 +159,7 @@ fn look_up(typed: &str) -> Result<User> {
 
 fn is_disk_trouble(cause: &io::Error) -> bool {
     let errno = cause.raw_os_error().map(Errno::from_raw);
-    matches!(
-        errno,
-        Some(Errno::EROFS | Errno::ENOSPC | Errno::EDQUOT | Errno::EIO)
-    )
+    matches!(errno, Some(Errno::EROFS | Errno::ENOSPC | Errno::EDQUOT | Errno::EIO))
 }
 
 fn is_same(one: &Path, other: &Path) -> bool {
@@ -198,11 +172,7 @@ fn revoke_in(dir: &Path, user: &str) -> Result<bool> {
     match Overrides::open(dir).and_then(|overrides| overrides.revoke(user)) {
         Err(cause) if cause.kind() == ErrorKind::NotFound => Ok(false),
         revoked => revoked.map_err(|cause| {
-            Error::file(
-                "remove overrides from",
-                &dir.join(paths::OVERRIDE_DIR),
-                cause,
-            )
+            Error::file("remove overrides from", &dir.join(paths::OVERRIDE_DIR), cause)
         }),
     }
 }
@@ -219,8 +189,6 @@ fn log(user: &str, detail: &str) {
     let actor =
         arguments::behind_sudo().map_or("root".into(), |person| format!("{person} as root"));
     if let Ok(mut logger) = syslog::unix(formatter) {
-        let _ = logger.warning(format!(
-            "override user={user:?} actor={actor:?} detail={detail:?}"
-        ));
+        let _ = logger.warning(format!("override user={user:?} actor={actor:?} detail={detail:?}"));
     }
 }

@@ -110,10 +110,7 @@ impl Args {
         let mut except_groups = self.except_group.clone();
         except_groups.sort();
         except_groups.dedup();
-        let options = Options {
-            with_key: self.with_key,
-            except_groups,
-        };
+        let options = Options { with_key: self.with_key, except_groups };
         plan::protect(&Tree::system(), &self.services, &options)
     }
 

@@ -17,9 +17,7 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, context: &mut Context) -> Result<Answer> {
-        let rekeyed = context.call(&Rekey {
-            prepare: self.prepare,
-        })?;
+        let rekeyed = context.call(&Rekey { prepare: self.prepare })?;
         let file = escape(&rekeyed.key_file);
         let text = if rekeyed.in_use {
             format!("The registry is sealed with a new key, which is in {file}.")

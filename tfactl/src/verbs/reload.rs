@@ -21,10 +21,7 @@ impl Args {
         context.call(&Reload {})?;
         let status = context.call(&Status {})?;
         let mut text = if status.config_absent {
-            format!(
-                "Reloaded. {} does not exist, so the defaults apply.",
-                escape(&status.config)
-            )
+            format!("Reloaded. {} does not exist, so the defaults apply.", escape(&status.config))
         } else {
             "Reloaded the configuration.".into()
         };
@@ -33,10 +30,6 @@ impl Args {
         }
         let value = json!({ "reloaded": true, "ready": status.ready, "problems": status.problems });
         context.out.result(&value, text + &problems(&status))?;
-        Ok(if status.ready {
-            Answer::Yes
-        } else {
-            Answer::Failed
-        })
+        Ok(if status.ready { Answer::Yes } else { Answer::Failed })
     }
 }

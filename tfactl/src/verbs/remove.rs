@@ -33,10 +33,7 @@ impl Args {
         let reply = context.call(&Remove { who, device, all })?;
 
         let user = escape(&reply.who.user);
-        let removed = reply
-            .removed
-            .iter()
-            .map(|name| format!("Removed \"{}\".\n", escape(name)));
+        let removed = reply.removed.iter().map(|name| format!("Removed \"{}\".\n", escape(name)));
         let mut text = format!(
             "{}{user} has {} and {} left.",
             removed.collect::<String>(),

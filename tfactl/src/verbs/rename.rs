@@ -24,17 +24,11 @@ pub struct Args {
 impl Args {
     pub fn run(self, context: &mut Context) -> Result<Answer> {
         let old = escape(&self.old);
-        let who = Who {
-            user: self.old,
-            is_virtual: self.is_virtual,
-        };
+        let who = Who { user: self.old, is_virtual: self.is_virtual };
         let before = context.client()?.admin(&Show { who: who.clone() });
         let account = context.call(&Rename { who, to: self.new })?;
         context.out.relay(account.warning.as_deref());
-        let (new, devices) = (
-            escape(&account.who.user),
-            count(account.devices.len(), "device"),
-        );
+        let (new, devices) = (escape(&account.who.user), count(account.devices.len(), "device"));
         // `usermod --login` keeps the uid, so the admin should hear of another one.
         if let Some((was, is)) = before.ok().and_then(|it| it.uid).zip(account.uid)
             && was != is
@@ -43,8 +37,6 @@ impl Args {
                 "{old} had uid {was}, and {new} has uid {is}; see that they are the same person"
             ));
         }
-        context
-            .out
-            .done(&account, format!("Renamed {old} to {new}, with {devices}."))
+        context.out.done(&account, format!("Renamed {old} to {new}, with {devices}."))
     }
 }

@@ -43,15 +43,9 @@ impl Args {
         let failed = |cause| Error::file("read", &self.file, cause);
         let file = File::open(&self.file).map_err(failed)?;
         if file.metadata().map_err(failed)?.len() > LARGEST_BACKUP as u64 {
-            return Err(failed(std::io::Error::other(
-                "a backup takes at most 1 GiB",
-            )));
+            return Err(failed(std::io::Error::other("a backup takes at most 1 GiB")));
         }
-        let mut identities = self
-            .identity
-            .as_deref()
-            .map(passphrase::whole_file)
-            .transpose()?;
+        let mut identities = self.identity.as_deref().map(passphrase::whole_file).transpose()?;
         let mut passphrase = match &self.passphrase_file {
             Some(file) => Some(passphrase::from_file(file)?),
             None if identities.is_none() => Some(passphrase::ask("Passphrase: ")?),
@@ -68,20 +62,11 @@ impl Args {
             identities = Some(key.identity());
         }
         for (index, piece) in backup.chunks(BACKUP_PIECE).enumerate() {
-            context.call(&WriteBackup {
-                offset: index * BACKUP_PIECE,
-                data: BASE64.encode(piece),
-            })?;
+            context
+                .call(&WriteBackup { offset: index * BACKUP_PIECE, data: BASE64.encode(piece) })?;
         }
-        let Self {
-            key_lost, dry_run, ..
-        } = self;
-        let restored = context.call(&Restore {
-            passphrase,
-            identities,
-            key_lost,
-            dry_run,
-        })?;
+        let Self { key_lost, dry_run, .. } = self;
+        let restored = context.call(&Restore { passphrase, identities, key_lost, dry_run })?;
         context.out.done(&restored, report(&restored))
     }
 }
@@ -90,11 +75,7 @@ fn report(restored: &Restored) -> String {
     let mut lines = vec![
         format!(
             "{} the backup made on {} at {}.",
-            if restored.dry_run {
-                "Would restore"
-            } else {
-                "Restored"
-            },
+            if restored.dry_run { "Would restore" } else { "Restored" },
             escape(&restored.from_host),
             time::local(restored.made),
         ),

@@ -26,11 +26,7 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, context: &mut Context) -> Result<Answer> {
-        let Self {
-            words,
-            device,
-            is_virtual,
-        } = self;
+        let Self { words, device, is_virtual } = self;
         let is_code = |word: &str| word.starts_with(|c: char| c.is_ascii_digit());
         let (user, first, second) = match words.as_slice() {
             [user, first, second] => (Some(user.clone()), first, second),
@@ -44,27 +40,17 @@ impl Args {
         };
         let who = UserArgs { user, is_virtual }.who(context.out)?;
         let (first, second) = (first.into(), second.into());
-        let reply = context.call(&Resync {
-            who,
-            device,
-            first,
-            second,
-        })?;
+        let reply = context.call(&Resync { who, device, first, second })?;
 
         let found = match (reply.counter, reply.drift_seconds.unwrap_or(0)) {
             (Some(counter), _) => format!("its counter is at {counter}"),
             (None, 0) => "its clock agrees with this host's".into(),
             (None, drift) => {
                 let side = if drift > 0 { "ahead of" } else { "behind" };
-                format!(
-                    "its clock is {} {side} this host's",
-                    time::span(drift.unsigned_abs())
-                )
+                format!("its clock is {} {side} this host's", time::span(drift.unsigned_abs()))
             }
         };
         let (user, device) = (escape(&reply.who.user), escape(&reply.device));
-        context
-            .out
-            .done(&reply, format!("Resynced \"{device}\" of {user}: {found}."))
+        context.out.done(&reply, format!("Resynced \"{device}\" of {user}: {found}."))
     }
 }

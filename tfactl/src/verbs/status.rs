@@ -111,10 +111,7 @@ fn describe(status: &DaemonStatus, services: &Services) -> String {
     let not = if status.on_bus { "" } else { "not " };
     row("Bus", format!("{not}connected"));
     let total = |verdict: Verdict| -> u64 {
-        let logins = status
-            .logins
-            .iter()
-            .filter(|logins| logins.verdict == verdict);
+        let logins = status.logins.iter().filter(|logins| logins.verdict == verdict);
         logins.map(|logins| logins.count).sum()
     };
     let (passed, exempt) = (total(Verdict::Pass), total(Verdict::Exempt));

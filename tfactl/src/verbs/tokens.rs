@@ -21,9 +21,7 @@ impl Args {
         if let Some(serial) = self.remove {
             let (value, text) = (json!({ "serial": serial }), escape(&serial));
             context.call(&RemoveToken { serial })?;
-            return context
-                .out
-                .done(&value, format!("Token {text} is removed."));
+            return context.out.done(&value, format!("Token {text} is removed."));
         }
         let (mut tokens, mut after) = (Vec::new(), None);
         loop {

@@ -58,11 +58,8 @@ impl Args {
         let Event { reason, detail, .. } = event.unwrap_or_default();
         let why = [reason.as_ref().map(Reason::as_str), detail.as_deref()];
         let why: Vec<&str> = why.into_iter().flatten().collect();
-        let why = if why.is_empty() {
-            ".".into()
-        } else {
-            format!(" ({}).", escape(&why.join(": ")))
-        };
+        let why =
+            if why.is_empty() { ".".into() } else { format!(" ({}).", escape(&why.join(": "))) };
 
         let name = who.as_ref().map_or(&claims.user, |who| &who.user);
         let (user, service) = (escape(name), escape(&claims.service));
@@ -73,10 +70,8 @@ impl Args {
             }
             Verdict::Refuse => format!("{user} was refused for {service}{why}"),
             Verdict::Unavailable => {
-                let error = Error::new(
-                    Kind::Unavailable,
-                    format!("tfad cannot decide this login{why}"),
-                );
+                let error =
+                    Error::new(Kind::Unavailable, format!("tfad cannot decide this login{why}"));
                 return Err(error.hint("See what is wrong: tfactl status"));
             }
         };
@@ -120,10 +115,7 @@ fn converse(context: &mut Context, claims: &Claims) -> Result<Verdict> {
 fn account_of(context: &mut Context, claims: &Claims) -> Option<Who> {
     if !geteuid().is_root() {
         let user = User::from_name(&claims.user).ok()??;
-        return (user.uid == geteuid()).then_some(Who {
-            user: user.name,
-            is_virtual: false,
-        });
+        return (user.uid == geteuid()).then_some(Who { user: user.name, is_virtual: false });
     }
     let login = Explain {
         user: claims.user.clone(),
@@ -139,13 +131,6 @@ fn logged(context: &mut Context, who: Who, since: Timestamp) -> Option<Event> {
     if !geteuid().is_root() {
         return None;
     }
-    let page = context.call(&Log {
-        account: Some(who),
-        since: Some(since),
-        after: None,
-    });
-    page.ok()?
-        .events
-        .into_iter()
-        .rfind(|event| event.kind == EventKind::Try)
+    let page = context.call(&Log { account: Some(who), since: Some(since), after: None });
+    page.ok()?.events.into_iter().rfind(|event| event.kind == EventKind::Try)
 }

@@ -54,8 +54,7 @@ impl Args {
         let _interrupts = Interrupts::defer()?;
         let services = twins::along_with(&Tree::system(), &self.services);
         if self.all_or_nothing || self.could_remove_after.is_some() {
-            self.look_first()
-                .map_err(|error| ending_with(error, "Nothing is changed."))?;
+            self.look_first().map_err(|error| ending_with(error, "Nothing is changed."))?;
         }
         if self.could_remove_after.is_some() {
             return Ok(Answer::Yes);
@@ -100,9 +99,7 @@ impl Args {
     fn look_first(&self) -> Result<()> {
         let tree = Tree::system();
         let mut removal = removal::plan(&tree, None)?;
-        removal
-            .left
-            .retain(|place| Some(&place.file) != self.could_remove_after.as_ref());
+        removal.left.retain(|place| Some(&place.file) != self.could_remove_after.as_ref());
         removal.complete(&tree)
     }
 

@@ -81,14 +81,7 @@ mod tests {
 
     #[test]
     fn a_malformed_argument_is_refused_by_name() {
-        for word in [
-            "nulok",
-            "nullok=1",
-            "timeout=0",
-            "timeout=1s",
-            "bus=bus",
-            "",
-        ] {
+        for word in ["nulok", "nullok=1", "timeout=0", "timeout=1s", "bus=bus", ""] {
             let error = Argument::parse(word).unwrap_err();
             assert!(error.contains(&format!("{word:?}")), "{error}");
         }

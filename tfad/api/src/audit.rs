@@ -160,14 +160,7 @@ impl fmt::Display for Event {
         }
         for (name, value) in [
             ("rhost", &self.rhost),
-            (
-                if self.is_virtual {
-                    "virtual_user"
-                } else {
-                    "user"
-                },
-                &self.user,
-            ),
+            (if self.is_virtual { "virtual_user" } else { "user" }, &self.user),
             ("service", &self.service),
             ("ruser", &self.ruser),
             ("tty", &self.tty),

@@ -49,10 +49,7 @@ impl Endpoints {
         if socket.is_some() || bus.is_some() {
             return Self { socket, bus };
         }
-        Self {
-            socket: Some(paths::SOCKET.into()),
-            bus: Some(paths::SYSTEM_BUS.into()),
-        }
+        Self { socket: Some(paths::SOCKET.into()), bus: Some(paths::SYSTEM_BUS.into()) }
     }
 }
 
@@ -172,7 +169,7 @@ fn answers(reply: &Message, call: &Message) -> bool {
 /// A call to a method of the bus itself.
 pub fn bus_call<B: Serialize + DynamicType>(method: &str, body: &B) -> io::Result<Message> {
     let call = Message::method_call(DBUS_PATH, method);
-    (call.interface(DBUS).destination(DBUS).build(body)).map_err(invalid)
+    call.interface(DBUS).destination(DBUS).build(body).map_err(invalid)
 }
 
 /// A connection to the daemon.
@@ -197,12 +194,7 @@ impl Client {
             let Some(path) = path else { continue };
             let cause = match route(path, deadline) {
                 Ok((connection, owner)) => {
-                    return Ok(Self {
-                        connection,
-                        owner,
-                        timeout,
-                        first_deadline: Some(deadline),
-                    });
+                    return Ok(Self { connection, owner, timeout, first_deadline: Some(deadline) });
                 }
                 Err(Error::Broken(cause)) => cause.to_string(),
                 Err(other) => other.to_string(),

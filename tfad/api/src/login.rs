@@ -156,21 +156,16 @@ pub type WireStep = (Vec<String>, String, Fields);
 impl From<Step> for WireStep {
     fn from(step: Step) -> Self {
         let (name, details) = match step.next {
-            Next::Ask { prompt, echo } => (
-                "ask",
-                vec![("prompt", Some(prompt)), ("echo", echo.then(|| "1".into()))],
-            ),
+            Next::Ask { prompt, echo } => {
+                ("ask", vec![("prompt", Some(prompt)), ("echo", echo.then(|| "1".into()))])
+            }
             Next::AskTail { lengths } => {
                 let lengths: Vec<String> = lengths.iter().map(usize::to_string).collect();
                 ("ask-tail", vec![("lengths", Some(lengths.join(",")))])
             }
-            Next::Pass { ticket, digits } => (
-                "pass",
-                vec![
-                    ("ticket", ticket),
-                    ("digits", digits.map(|n| n.to_string())),
-                ],
-            ),
+            Next::Pass { ticket, digits } => {
+                ("pass", vec![("ticket", ticket), ("digits", digits.map(|n| n.to_string()))])
+            }
             Next::Exempt => ("exempt", vec![]),
             Next::Refuse => ("refuse", vec![]),
             Next::Unavailable => ("unavailable", vec![]),
@@ -208,9 +203,7 @@ impl TryFrom<WireStep> for Step {
             "refuse" => Next::Refuse,
             "unavailable" => Next::Unavailable,
             _ => {
-                return Err(format!(
-                    "it named the step {name:?}, which needs a newer version"
-                ));
+                return Err(format!("it named the step {name:?}, which needs a newer version"));
             }
         };
         Ok(Self { messages, next })

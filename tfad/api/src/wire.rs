@@ -107,9 +107,7 @@ impl Wire {
     /// Whether the message that [`Received::Oversized`] told of is a reply or an error reply.
     pub fn oversized_is_reply(&self) -> bool {
         let replies = [Type::MethodReturn as u8, Type::Error as u8];
-        self.unread
-            .get(1)
-            .is_some_and(|kind| replies.contains(kind))
+        self.unread.get(1).is_some_and(|kind| replies.contains(kind))
     }
 
     /// Drops the next `length` bytes without keeping them in memory.
@@ -172,7 +170,8 @@ fn wait(stream: &UnixStream, until: PollFlags, deadline: Instant) -> io::Result<
 }
 
 fn time_left(deadline: Instant) -> io::Result<Duration> {
-    (deadline.checked_duration_since(Instant::now()))
+    deadline
+        .checked_duration_since(Instant::now())
         .filter(|left| !left.is_zero())
         .ok_or_else(|| io::Error::new(ErrorKind::TimedOut, "it did not answer in time"))
 }

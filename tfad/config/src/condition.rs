@@ -44,17 +44,13 @@ impl TryFrom<String> for Network {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        let network = (text.parse().ok())
-            .or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from))
-            .ok_or_else(|| {
-                format!("{text:?} is not an address or a network; names are never resolved")
-            })?;
+        let network =
+            text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from)).ok_or_else(
+                || format!("{text:?} is not an address or a network; names are never resolved"),
+            )?;
         let mapped = match network {
-            IpNet::V6(v6) => (v6
-                .addr()
-                .to_ipv4_mapped()
-                .zip(v6.prefix_len().checked_sub(96)))
-            .and_then(|(address, prefix)| Ipv4Net::new(address, prefix).ok()),
+            IpNet::V6(v6) => (v6.addr().to_ipv4_mapped().zip(v6.prefix_len().checked_sub(96)))
+                .and_then(|(address, prefix)| Ipv4Net::new(address, prefix).ok()),
             IpNet::V4(_) => None,
         };
         Ok(Self(mapped.map_or(network, IpNet::V4)))

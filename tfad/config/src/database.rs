@@ -102,7 +102,7 @@ impl Database {
                 "target_session_attrs" if ["read-write", "primary"].contains(&&*value) => {}
                 "target_session_attrs" => {
                     return Err(
-                        "tfad uses only the writable server; drop target_session_attrs".into(),
+                        "tfad uses only the writable server; drop target_session_attrs".into()
                     );
                 }
                 "connect_timeout" => {
@@ -111,11 +111,9 @@ impl Database {
                 "sslrootcert" => return Err("in place of sslrootcert, set `ca_file`".into()),
                 "passfile" => return Err("in place of passfile, set `password_file`".into()),
                 _ => {
-                    return Err(
-                        "it has an unknown parameter (valid here: sslmode, host, port, \
+                    return Err("it has an unknown parameter (valid here: sslmode, host, port, \
                                 user, password, dbname, application_name)"
-                            .into(),
-                    );
+                        .into());
                 }
             }
         }
@@ -143,7 +141,7 @@ impl fmt::Display for Server {
 
 fn decode(text: &str) -> Result<Option<String>, String> {
     let is_escape = |rest: &str| {
-        (rest.get(..2)).is_some_and(|digits| digits.bytes().all(|it| it.is_ascii_hexdigit()))
+        rest.get(..2).is_some_and(|digits| digits.bytes().all(|it| it.is_ascii_hexdigit()))
     };
     let decoded = (percent_decode_str(text).decode_utf8().ok())
         .filter(|it| text.split('%').skip(1).all(is_escape) && !it.contains(char::is_control))
@@ -177,7 +175,9 @@ fn parse_server(text: &str) -> Result<Server, String> {
 }
 
 fn parse_port(text: &str) -> Result<u16, String> {
-    (text.parse().ok().filter(|&port| port > 0))
+    text.parse()
+        .ok()
+        .filter(|&port| port > 0)
         .ok_or_else(|| "a port must be a number from 1 to 65535".into())
 }
 
@@ -191,7 +191,7 @@ fn parse_ssl_mode(text: &str) -> Result<SslMode, String> {
         "verify-full" => SslMode::VerifyFull,
         _ => {
             return Err(
-                "sslmode takes disable, allow, prefer, require, verify-ca or verify-full".into(),
+                "sslmode takes disable, allow, prefer, require, verify-ca or verify-full".into()
             );
         }
     })
@@ -206,10 +206,7 @@ mod tests {
         let url = "postgres://t%40d:p%2Fw@db1,db2:6432,[::1],[fd00::2]:1,%2Frun%2Fpg/my%20db";
         let database = Database::parse(url, false).unwrap();
         let servers: Vec<_> = database.servers.iter().map(Server::to_string).collect();
-        assert_eq!(
-            servers.join(" "),
-            "db1:5432 db2:6432 [::1]:5432 [fd00::2]:1 /run/pg:5432"
-        );
+        assert_eq!(servers.join(" "), "db1:5432 db2:6432 [::1]:5432 [fd00::2]:1 /run/pg:5432");
         assert_eq!(database.user.unwrap(), "t@d");
         assert_eq!(database.password.unwrap().expose(), "p/w");
         assert_eq!(database.name.unwrap(), "my db");

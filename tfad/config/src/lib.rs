@@ -67,10 +67,7 @@ impl Config {
 
     /// The named template or the default one. The error lists those that exist.
     pub fn template(&self, name: Option<&str>) -> Result<Template, String> {
-        let default = self
-            .default_template
-            .as_ref()
-            .map(|name| name.get_ref().as_str());
+        let default = self.default_template.as_ref().map(|name| name.get_ref().as_str());
         let name = name.or(default).unwrap_or(BUILT_IN_TEMPLATE);
         let defined = || self.templates.iter().map(Spanned::get_ref);
         match defined().find(|template| template.name == name) {
@@ -82,9 +79,7 @@ impl Config {
                     names.push(BUILT_IN_TEMPLATE);
                 }
                 let names = names.join(", ");
-                Err(format!(
-                    "there is no template named {name:?}; there are: {names}"
-                ))
+                Err(format!("there is no template named {name:?}; there are: {names}"))
             }
         }
     }
@@ -92,6 +87,6 @@ impl Config {
     /// Whether `service` is one of the `virtual_services`. libpam puts a service's name in lower
     /// case, so case does not matter.
     pub fn is_virtual_service(&self, service: &str) -> bool {
-        (self.virtual_services.iter()).any(|name| name.eq_ignore_ascii_case(service))
+        self.virtual_services.iter().any(|name| name.eq_ignore_ascii_case(service))
     }
 }

@@ -67,21 +67,22 @@ fn things(handler: &Handler) -> Vec<Thing> {
     let conditions = std::iter::once(&handler.when).chain(&handler.unless);
     let groups = conditions.flat_map(|it| &it.group).cloned();
     let of_action = |action: &Action| match action {
-        Action::Exec(exec) => (exec.command.iter().take(1))
+        Action::Exec(exec) => exec
+            .command
+            .iter()
+            .take(1)
             .map(|program| Thing::Program(program.prefix().into()))
             .collect(),
         Action::Webhook(webhook) => files(&webhook.credentials_file, &webhook.ca_file),
         _ => Vec::new(),
     };
     let actions = handler.prepare().chain(handler.verify());
-    (actions.flat_map(of_action).chain(groups.map(Thing::Group))).collect()
+    actions.flat_map(of_action).chain(groups.map(Thing::Group)).collect()
 }
 
 fn files(secret: &Option<PathBuf>, certificates: &Option<PathBuf>) -> Vec<Thing> {
     let certificates = certificates.clone().map(Thing::Certificates);
-    (secret.clone().map(Thing::Secret).into_iter())
-        .chain(certificates)
-        .collect()
+    secret.clone().map(Thing::Secret).into_iter().chain(certificates).collect()
 }
 
 impl Need {

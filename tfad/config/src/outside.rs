@@ -40,8 +40,7 @@ impl Email {
 impl Smtp {
     /// The name in `from`, if any, and the address.
     pub fn sender(&self) -> (Option<&str>, &str) {
-        let Some((name, address)) =
-            (self.from.strip_suffix('>')).and_then(|it| it.rsplit_once('<'))
+        let Some((name, address)) = self.from.strip_suffix('>').and_then(|it| it.rsplit_once('<'))
         else {
             return (None, &self.from);
         };
@@ -77,7 +76,7 @@ fn looks_like_address(text: &str) -> bool {
     let is_part = |part: &str| {
         !part.is_empty() && !part.contains(|c: char| c.is_whitespace() || "@,;<>".contains(c))
     };
-    (text.split_once('@')).is_some_and(|(name, domain)| is_part(name) && is_part(domain))
+    text.split_once('@').is_some_and(|(name, domain)| is_part(name) && is_part(domain))
 }
 
 #[derive(Debug, Deserialize)]
@@ -133,10 +132,11 @@ impl TryFrom<toml::Value> for Json {
             toml::Value::Float(number) if number.is_finite() => Self::Float(number),
             toml::Value::String(text) => Self::Text(text.parse()?),
             toml::Value::Array(items) => {
-                Self::List((items.into_iter().map(Self::try_from)).collect::<Result<_, _>>()?)
+                Self::List(items.into_iter().map(Self::try_from).collect::<Result<_, _>>()?)
             }
             toml::Value::Table(fields) => Self::Object(
-                (fields.into_iter())
+                fields
+                    .into_iter()
                     .map(|(name, value)| Ok((name, Self::try_from(value)?)))
                     .collect::<Result<_, String>>()?,
             ),
@@ -203,13 +203,15 @@ impl Webhook {
 
     /// Whether a text says where the credentials go.
     pub fn places_credentials(&self) -> bool {
-        (self.texts().into_iter().flat_map(Text::placeholders))
+        self.texts()
+            .into_iter()
+            .flat_map(Text::placeholders)
             .any(|placeholder| *placeholder == Placeholder::Credentials)
     }
 
     /// Whether `headers` has this one.
     pub fn sets_header(&self, name: &str) -> bool {
-        (self.headers.keys()).any(|set| set.eq_ignore_ascii_case(name))
+        self.headers.keys().any(|set| set.eq_ignore_ascii_case(name))
     }
 
     /// The URL with a harmless word for each value.
@@ -264,9 +266,7 @@ impl Webhook {
         }
         let framing = ["Content-Length", "Transfer-Encoding"];
         if let Some(name) = framing.iter().find(|name| self.sets_header(name)) {
-            return Err(format!(
-                "leave out the header {name}: it follows from the body"
-            ));
+            return Err(format!("leave out the header {name}: it follows from the body"));
         }
         match (&self.credentials_file, self.places_credentials()) {
             (None, true) => Err("{credentials} needs a `credentials_file`".into()),

@@ -15,12 +15,7 @@ pub enum Error {
     Unreadable { path: PathBuf, cause: io::Error },
     /// The file has a mistake. The error does not quote the line, which may hold a secret.
     #[error("{}:{line}:{column}: {cause}", path.display())]
-    Invalid {
-        path: PathBuf,
-        line: usize,
-        column: usize,
-        cause: String,
-    },
+    Invalid { path: PathBuf, line: usize, column: usize, cause: String },
 }
 
 impl Error {
@@ -52,10 +47,7 @@ pub fn load(path: &Path) -> Result<Config, Error> {
 
 /// The file's text: UTF-8, or UTF-16 with a byte-order mark.
 pub fn read_text(path: &Path) -> Result<String, Error> {
-    let unreadable = |cause| Error::Unreadable {
-        path: path.into(),
-        cause,
-    };
+    let unreadable = |cause| Error::Unreadable { path: path.into(), cause };
     let bytes = read_bytes(path).map_err(unreadable)?;
     let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
         let (pairs, odd) = bytes.as_chunks();
@@ -70,11 +62,7 @@ pub fn read_text(path: &Path) -> Result<String, Error> {
             Ok(text) => Ok(text.into()),
             Err(error) => {
                 let before = String::from_utf8_lossy(&rest[..error.valid_up_to()]);
-                Err(Error::at(
-                    path,
-                    &before,
-                    "this is not UTF-8; save the file as UTF-8".into(),
-                ))
+                Err(Error::at(path, &before, "this is not UTF-8; save the file as UTF-8".into()))
             }
         },
     }
@@ -83,11 +71,7 @@ pub fn read_text(path: &Path) -> Result<String, Error> {
 fn read_bytes(path: &Path) -> io::Result<Vec<u8>> {
     require_regular(path)?;
     let mut bytes = Vec::new();
-    if File::open(path)?
-        .take(LARGEST_FILE + 1)
-        .read_to_end(&mut bytes)? as u64
-        > LARGEST_FILE
-    {
+    if File::open(path)?.take(LARGEST_FILE + 1).read_to_end(&mut bytes)? as u64 > LARGEST_FILE {
         return Err(io::Error::other("it is larger than 1 MiB"));
     }
     Ok(bytes)
@@ -128,7 +112,7 @@ fn explain(error: &toml::de::Error, text: &str) -> validate::Mistake {
         _ => format!(" {valid}"),
     };
     // Inside an action, the span is that of the whole table.
-    let within = (text.get(span.clone())).and_then(|table| table.find(unknown));
+    let within = text.get(span.clone()).and_then(|table| table.find(unknown));
     let cause = format!("unknown {kind} `{}`{advice}", unknown.escape_debug());
     (span.start + within.unwrap_or(0), cause)
 }

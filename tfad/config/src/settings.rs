@@ -140,9 +140,7 @@ impl Store {
         let parse = |url: &Secret| Database::parse(url.expose(), self.ca_file.is_some());
         let database = self.url.as_ref().map(parse).transpose();
         match database.map_err(|cause| format!("`url` in [store]: {cause}"))? {
-            Some(Database {
-                password: Some(_), ..
-            }) if self.password_file.is_some() => {
+            Some(Database { password: Some(_), .. }) if self.password_file.is_some() => {
                 Err("there is a password in `url`, and a `password_file`; keep the file".into())
             }
             database => Ok(database),
@@ -152,12 +150,7 @@ impl Store {
 
 impl Default for Store {
     fn default() -> Self {
-        Self {
-            url: None,
-            password_file: None,
-            ca_file: None,
-            local_accounts: vec!["root".into()],
-        }
+        Self { url: None, password_file: None, ca_file: None, local_accounts: vec!["root".into()] }
     }
 }
 

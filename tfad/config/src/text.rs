@@ -72,7 +72,7 @@ impl Text {
 /// Whether this can name a storage field or an attribute.
 pub fn is_field_name(name: &str) -> bool {
     (1..=LONGEST_FIELD_NAME).contains(&name.len())
-        && (name.bytes()).all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte))
+        && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte))
 }
 
 impl FromStr for Text {
@@ -83,7 +83,9 @@ impl FromStr for Text {
         let mut literal = String::new();
         while let Some((before, after)) = rest.split_once('{') {
             literal.push_str(before);
-            let escaped = (after.strip_prefix('{').and_then(name_at_start))
+            let escaped = after
+                .strip_prefix('{')
+                .and_then(name_at_start)
                 .and_then(|(name, after)| Some((name, after.strip_prefix('}')?)));
             rest = if let Some((name, after)) = escaped {
                 literal.extend(["{", name, "}"]);
@@ -109,7 +111,7 @@ fn name_at_start(text: &str) -> Option<(&str, &str)> {
     let end = text.find(|c: char| !c.is_ascii_alphanumeric() && !"_-.".contains(c))?;
     let (name, rest) = text.split_at(end);
     let rest = rest.strip_prefix('}')?;
-    (name.starts_with(|c: char| c.is_ascii_alphabetic())).then_some((name, rest))
+    name.starts_with(|c: char| c.is_ascii_alphabetic()).then_some((name, rest))
 }
 
 impl TryFrom<String> for Text {

@@ -57,10 +57,7 @@ fn unique<T>(all: &[Spanned<T>], kind: &str, name: fn(&T) -> &String) -> Result<
             return Err(at(placed, format!("a {kind} needs a name")));
         }
         if !seen.insert(name) {
-            return Err(at(
-                placed,
-                format!("there is already a {kind} named {name:?}"),
-            ));
+            return Err(at(placed, format!("there is already a {kind} named {name:?}")));
         }
     }
     Ok(())
@@ -93,17 +90,15 @@ fn handler(config: &Config, placed: &Spanned<Handler>) -> Result<(), Mistake> {
         checked: false,
     };
     for action in &handler.prepare {
-        (walk.prepare(action.get_ref())).map_err(|cause| at(action, cause))?;
+        walk.prepare(action.get_ref()).map_err(|cause| at(action, cause))?;
     }
     walk.ended_by = None;
     for action in &handler.verify {
-        (walk.verify(action.get_ref())).map_err(|cause| at(action, cause))?;
+        walk.verify(action.get_ref()).map_err(|cause| at(action, cause))?;
     }
 
     let has_verify = !handler.verify.is_empty();
-    let a_program_may_ask = handler
-        .prepare()
-        .any(|action| matches!(action, Action::Exec(_)));
+    let a_program_may_ask = handler.prepare().any(|action| matches!(action, Action::Exec(_)));
     let cause = match handler.prepare().next_back() {
         Some(Action::Allow { .. } | Action::Deny { .. } | Action::Register { .. }) => {
             if has_verify && !a_program_may_ask && !registers(handler) {
@@ -128,16 +123,16 @@ fn handler(config: &Config, placed: &Spanned<Handler>) -> Result<(), Mistake> {
 fn exempted_by_having_no_groups<'a>(config: &'a Config, handler: &Handler) -> Option<&'a String> {
     let Conditions { group, service, .. } = &handler.when;
     let is_at_risk = matches!(handler.prepare().next_back(), Some(Action::Allow { .. }))
-        && (handler.unless.as_ref()).is_some_and(|unless| !unless.group.is_empty())
+        && handler.unless.as_ref().is_some_and(|unless| !unless.group.is_empty())
         && group.is_empty();
     let takes = |name: &&String| {
         service.is_empty() || service.iter().any(|it| it.eq_ignore_ascii_case(name))
     };
-    (config.virtual_services.iter().find(takes)).filter(|_| is_at_risk)
+    config.virtual_services.iter().find(takes).filter(|_| is_at_risk)
 }
 
 fn registers(handler: &Handler) -> bool {
-    (handler.prepare()).any(|action| matches!(action, Action::Register { .. }))
+    handler.prepare().any(|action| matches!(action, Action::Register { .. }))
 }
 
 fn conditions(conditions: &Conditions) -> Result<(), String> {
@@ -148,11 +143,8 @@ fn conditions(conditions: &Conditions) -> Result<(), String> {
     if conditions.device_registered.is_none() {
         return Err("the condition `for_user` needs `device_registered`".into());
     }
-    match (for_user.placeholders()).find(|p| {
-        matches!(
-            p,
-            Placeholder::Storage(_) | Placeholder::Response | Placeholder::Credentials
-        )
+    match for_user.placeholders().find(|p| {
+        matches!(p, Placeholder::Storage(_) | Placeholder::Response | Placeholder::Credentials)
     }) {
         Some(early) => Err(format!("{early} has no value yet in a condition")),
         None => Ok(()),
@@ -163,9 +155,7 @@ fn field_name(name: &str) -> Result<(), String> {
     if is_field_name(name) {
         return Ok(());
     }
-    Err(format!(
-        "{name:?} is not a name of 1 to 64 letters, digits, - and _"
-    ))
+    Err(format!("{name:?} is not a name of 1 to 64 letters, digits, - and _"))
 }
 
 /// What is known after the actions so far.
@@ -191,11 +181,9 @@ impl<'a> Walk<'a> {
                 return Err("`expect` makes a check, which belongs in Verify".into());
             }
             Action::Register { for_user, .. } if !self.knows_no_device(for_user.as_ref()) => {
-                return Err(
-                    "`register` in Prepare would let a password alone add a device: \
+                return Err("`register` in Prepare would let a password alone add a device: \
                             add `device_registered = false` to `when`, about the same account"
-                        .into(),
-                );
+                    .into());
             }
             Action::Allow { .. }
             | Action::Deny { .. }
@@ -232,10 +220,7 @@ impl<'a> Walk<'a> {
 
     fn any(&mut self, action: &'a Action, has_response: bool) -> Result<(), String> {
         if let Some(last) = self.ended_by {
-            return Err(format!(
-                "`{}` never runs, because it follows `{last}`",
-                action.name()
-            ));
+            return Err(format!("`{}` never runs, because it follows `{last}`", action.name()));
         }
         for placeholder in action.texts().into_iter().flat_map(Text::placeholders) {
             match placeholder {
@@ -275,9 +260,7 @@ impl<'a> Walk<'a> {
         if self.program_ran || self.stored.contains(field) {
             return Ok(());
         }
-        Err(format!(
-            "no earlier action writes the storage field {field:?}"
-        ))
+        Err(format!("no earlier action writes the storage field {field:?}"))
     }
 
     fn knows_no_device(&self, for_user: Option<&Text>) -> bool {

@@ -22,9 +22,7 @@ where
     if !allowed.contains(&duration) {
         let [least, most] =
             [allowed.start(), allowed.end()].map(|end| humantime::format_duration(*end));
-        return Err(Error::custom(format!(
-            "{text:?} is not between {least} and {most}"
-        )));
+        return Err(Error::custom(format!("{text:?} is not between {least} and {most}")));
     }
     Ok(duration)
 }
@@ -60,9 +58,7 @@ where
 {
     match i64::deserialize(input)? {
         number if (LEAST..=MOST).contains(&number) => T::try_from(number).map_err(Error::custom),
-        number => Err(Error::custom(format!(
-            "{number} is not between {LEAST} and {MOST}"
-        ))),
+        number => Err(Error::custom(format!("{number} is not between {LEAST} and {MOST}"))),
     }
 }
 

@@ -49,10 +49,7 @@ fn a_webhook_that_could_not_be_sent_or_would_pass_anything_does_not_load() {
         (r#"headers.A = "b\nc""#, "control character"),
         ("headers.content-length = '1'", "leave out"),
         ("form.key = '{credentials}'", "needs a `credentials_file`"),
-        (
-            "credentials_file = '/f', headers.Authorization = 'Bearer'",
-            "say where",
-        ),
+        ("credentials_file = '/f', headers.Authorization = 'Bearer'", "say where"),
         ("credentials_file = 'f'", "not an absolute path"),
         ("expect = {}", "needs `status`, `json` or `body`"),
         ("expect.status = 404", "from 200 to 299"),
@@ -68,23 +65,11 @@ fn a_webhook_that_could_not_be_sent_or_would_pass_anything_does_not_load() {
 #[test]
 fn a_faulty_recipient_or_command_does_not_load() {
     for (action, keys, cause) in [
-        (
-            "email",
-            "to = 'a@b, c@d', subject = '', body = ''",
-            "one address",
-        ),
-        (
-            "email",
-            "to = 'a@b', subject = '', body = '{credentials}'",
-            "only for webhooks",
-        ),
+        ("email", "to = 'a@b, c@d', subject = '', body = ''", "one address"),
+        ("email", "to = 'a@b', subject = '', body = '{credentials}'", "only for webhooks"),
         ("exec", "command = []", "absolute path"),
         ("exec", "command = ['true']", "absolute path"),
-        (
-            "exec",
-            "command = ['/bin/{user}']",
-            "cannot hold a placeholder",
-        ),
+        ("exec", "command = ['/bin/{user}']", "cannot hold a placeholder"),
     ] {
         assert_fault(&verifying(action, keys), cause);
     }
@@ -98,10 +83,7 @@ fn a_faulty_mail_server_does_not_load() {
         ("host = '::1'\nfrom = 'logins'".into(), "takes an address"),
         (format!("{sound}\nport = 0"), "not between"),
         (format!("{sound}\nuser = 'u'"), "go together"),
-        (
-            format!("{sound}\nuser = 'u'\npassword_file = '/f'\ntls = 'none'"),
-            "in the clear",
-        ),
+        (format!("{sound}\nuser = 'u'\npassword_file = '/f'\ntls = 'none'"), "in the clear"),
         (format!("{sound}\nca_file = '/f'\ntls = 'none'"), "no use"),
     ] {
         assert_fault(&format!("[smtp]\n{keys}"), cause);
@@ -113,10 +95,7 @@ fn the_examples_of_the_reference_pages_load() {
     // The end-to-end tests log in with the cookbook's examples, some of which are fragments.
     let guide = include_str!("../../../docs/handlers.md");
     let (before_the_cookbook, _) = guide.split_once("\n## Cookbook\n").unwrap();
-    for page in [
-        include_str!("../../../docs/man/tfad.toml.5.md"),
-        before_the_cookbook,
-    ] {
+    for page in [include_str!("../../../docs/man/tfad.toml.5.md"), before_the_cookbook] {
         let examples: Vec<_> = page.split("```toml\n").skip(1).collect();
         assert!(!examples.is_empty());
         for example in examples {

@@ -46,25 +46,16 @@ fn a_top_level_key_below_a_section_is_told_where_it_belongs() {
 #[test]
 fn only_a_name_that_is_near_is_suggested() {
     let far = error("[throttle]\nlockout = 3");
-    assert!(
-        far.contains("`lockout` (valid here: free_attempts"),
-        "{far}"
-    );
+    assert!(far.contains("`lockout` (valid here: free_attempts"), "{far}");
     assert!(error("[smtp]\npassword = 'x'").contains("did you mean `password_file`?"));
 }
 
 #[test]
 fn values_out_of_range_are_named() {
     for (text, cause) in [
-        (
-            "[[template]]\nname = \"t\"\ndigits = 9",
-            "9 is not between 6 and 8",
-        ),
+        ("[[template]]\nname = \"t\"\ndigits = 9", "9 is not between 6 and 8"),
         ("[[template]]\nname = \"t\"\nperiod = 30", "such as \"30s\""),
-        (
-            "[[template]]\nname = \"t\"\nalgorithm = \"md5\"",
-            "unknown algorithm",
-        ),
+        ("[[template]]\nname = \"t\"\nalgorithm = \"md5\"", "unknown algorithm"),
         ("default_template = \"t\"", "no template named \"t\""),
         ("[throttle]\nfirst_wait = \"7h\"", "longer than `max_wait`"),
         ("[throttle]\nfirst_wait = \"0s\"", "is not between"),
@@ -78,18 +69,9 @@ fn values_out_of_range_are_named() {
 #[test]
 fn a_handler_that_could_not_work_or_would_be_unsafe_does_not_load() {
     for (lines, cause) in [
-        (
-            r#"prepare = [{ action = "ask", message = "?" }]"#,
-            "no check",
-        ),
-        (
-            r#"prepare = [{ action = "say", message = "!" }]"#,
-            "must end with",
-        ),
-        (
-            r#"prepare = [{ action = "register" }]"#,
-            "device_registered = false",
-        ),
+        (r#"prepare = [{ action = "ask", message = "?" }]"#, "no check"),
+        (r#"prepare = [{ action = "say", message = "!" }]"#, "must end with"),
+        (r#"prepare = [{ action = "register" }]"#, "device_registered = false"),
         (
             r#"when = { device_registered = false, for_user = "{ruser}" }
                prepare = [{ action = "register" }]"#,
@@ -120,15 +102,9 @@ fn a_handler_that_could_not_work_or_would_be_unsafe_does_not_load() {
                verify = [{ action = "set", field = "f", value = "{response}" }]"#,
             "only for the webhooks",
         ),
-        (
-            r#"prepare = [{ action = "allow" }, { action = "deny" }]"#,
-            "never runs",
-        ),
+        (r#"prepare = [{ action = "allow" }, { action = "deny" }]"#, "never runs"),
         ("when = { user = [] }\nprepare = []", "empty list"),
-        (
-            "when = { from = [\"example.org\"] }\nprepare = []",
-            "never resolved",
-        ),
+        ("when = { from = [\"example.org\"] }\nprepare = []", "never resolved"),
     ] {
         let error = handler_error(lines);
         assert!(error.contains(cause), "{lines}: {error}");

@@ -113,10 +113,7 @@ impl Account {
     /// may be tried during a wait.
     pub fn spend_recovery_code(&mut self, typed: Typed<'_>) -> Judgement {
         let code = typed.for_length(STRONG_DIGITS);
-        judge(
-            self.recovery.as_mut().map(|set| set.spend(&code)),
-            Proof::RecoveryCode,
-        )
+        judge(self.recovery.as_mut().map(|set| set.spend(&code)), Proof::RecoveryCode)
     }
 
     pub fn spend_code(&mut self, typed: Typed<'_>, now: Timestamp) -> Judgement {
@@ -125,11 +122,7 @@ impl Account {
             return recovery;
         }
         let mut judgement = Judgement::Wrong;
-        for device in self
-            .devices
-            .iter_mut()
-            .filter(|device| device.is_usable(now))
-        {
+        for device in self.devices.iter_mut().filter(|device| device.is_usable(now)) {
             let Credential::Otp(otp) = &mut device.credential;
             let (name, length) = (device.name.clone(), otp.answer_length());
             match otp.fit(&typed.for_length(length), now) {
@@ -139,16 +132,11 @@ impl Account {
                     return Judgement::Right(Proof::Device { name, length });
                 }
                 Fit::Used => {
-                    judgement = Judgement::Used {
-                        device: Some(name),
-                        by_counter: otp.period().is_none(),
-                    }
+                    judgement =
+                        Judgement::Used { device: Some(name), by_counter: otp.period().is_none() }
                 }
                 Fit::FutureMark { seconds } => {
-                    judgement = Judgement::FutureMark {
-                        device: name,
-                        seconds,
-                    };
+                    judgement = Judgement::FutureMark { device: name, seconds };
                 }
                 Fit::No => {}
             }
@@ -157,10 +145,7 @@ impl Account {
             return judgement;
         }
         let code = typed.for_length(SCRATCH_DIGITS);
-        judge(
-            self.scratch.as_mut().map(|set| set.spend(&code)),
-            Proof::ScratchCode,
-        )
+        judge(self.scratch.as_mut().map(|set| set.spend(&code)), Proof::ScratchCode)
     }
 
     /// A device that a wrong code may have come from, and what is wrong with it. This is slow, so
@@ -169,9 +154,7 @@ impl Account {
         self.otps().find_map(|(device, otp)| {
             let code = typed.for_length(otp.answer_length());
             let diagnosis = match (otp.fit(&code, now), device.enabled) {
-                (Fit::No, _) => Diagnosis::WrongClock {
-                    seconds: otp.wrong_clock(&code, now)?,
-                },
+                (Fit::No, _) => Diagnosis::WrongClock { seconds: otp.wrong_clock(&code, now)? },
                 (_, true) => Diagnosis::Expired,
                 (_, false) => Diagnosis::Disabled,
             };
@@ -213,10 +196,7 @@ pub fn future_mark_in_words(seconds: u64) -> String {
 fn judge(spending: Option<Spending>, proof: Proof) -> Judgement {
     match spending {
         Some(Spending::Spent) => Judgement::Right(proof),
-        Some(Spending::AlreadySpent) => Judgement::Used {
-            device: None,
-            by_counter: false,
-        },
+        Some(Spending::AlreadySpent) => Judgement::Used { device: None, by_counter: false },
         Some(Spending::Unknown) | None => Judgement::Wrong,
     }
 }

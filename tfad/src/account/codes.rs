@@ -71,11 +71,7 @@ impl CodeSet {
         let is_new = self.find(code).is_none();
         if is_new {
             let hash = self.key.hash(&plain(code));
-            self.codes.push(Code {
-                hash,
-                spent: false,
-                device: None,
-            });
+            self.codes.push(Code { hash, spent: false, device: None });
         }
         is_new
     }
@@ -101,18 +97,14 @@ impl CodeSet {
             self.add(code.expose());
         }
         let new = &mut self.codes[known..];
-        new.iter_mut()
-            .for_each(|code| code.device = Some(device.into()));
+        new.iter_mut().for_each(|code| code.device = Some(device.into()));
         new.len()
     }
 
     /// Spends those of a device's scratch codes that are not `left`. Returns whether any were.
     pub fn spend_all_but(&mut self, left: &[Secret], device: &str) -> bool {
         let before = self.left();
-        let left: Vec<usize> = left
-            .iter()
-            .filter_map(|code| self.find(code.expose()))
-            .collect();
+        let left: Vec<usize> = left.iter().filter_map(|code| self.find(code.expose())).collect();
         for (at, code) in self.codes.iter_mut().enumerate() {
             code.spent |= code.device.as_deref() == Some(device) && !left.contains(&at);
         }
@@ -139,7 +131,7 @@ impl CodeSet {
 
     fn find(&self, code: &str) -> Option<usize> {
         let hash = self.key.hash(&plain(code));
-        (self.codes.iter()).position(|known| same(&known.hash, &hash))
+        self.codes.iter().position(|known| same(&known.hash, &hash))
     }
 }
 

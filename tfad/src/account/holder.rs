@@ -15,8 +15,7 @@ impl Account {
 
     /// The uid that the belongings were given to, if that is not the `present` one.
     pub fn former_uid(&self, present: u32) -> Option<u32> {
-        self.uid
-            .filter(|&uid| uid != present && self.has_belongings())
+        self.uid.filter(|&uid| uid != present && self.has_belongings())
     }
 
     /// Whether there is anything that could let a former holder of the name in.

@@ -57,8 +57,6 @@ impl<'de> Deserialize<'de> for KeyBytes {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
         let text = Zeroizing::<String>::deserialize(input)?;
         let bytes = BASE64.decode(text.as_bytes());
-        bytes
-            .map(Self::from)
-            .map_err(|_| Error::custom("a key is not base64"))
+        bytes.map(Self::from).map_err(|_| Error::custom("a key is not base64"))
     }
 }

@@ -26,9 +26,9 @@ impl Account {
                 && !saved.devices.iter().any(|it| it.id() == device.id())
         }) {
             let name = &device.name;
-            merged.conflicts.push(format!(
-                "device {name:?} was removed in the backup; it stays here"
-            ));
+            merged
+                .conflicts
+                .push(format!("device {name:?} was removed in the backup; it stays here"));
         }
         for device in std::mem::take(&mut saved.devices) {
             let id = device.id();
@@ -48,23 +48,19 @@ impl Account {
         }
 
         let is_current = |set: &CodeSet| !self.retired.contains(&set.id());
-        let (recovery, scratch) = (
-            saved.recovery.filter(is_current),
-            saved.scratch.filter(is_current),
-        );
+        let (recovery, scratch) =
+            (saved.recovery.filter(is_current), saved.scratch.filter(is_current));
         let invitation = saved.invitation.filter(|it| is_current(&it.code));
-        self.recovery
-            .take_if(|own| recovery.is_some() && saved.retired.contains(&own.id()));
-        for (kind, own, saved) in [
-            ("recovery", &mut self.recovery, recovery),
-            ("scratch", &mut self.scratch, scratch),
-        ] {
+        self.recovery.take_if(|own| recovery.is_some() && saved.retired.contains(&own.id()));
+        for (kind, own, saved) in
+            [("recovery", &mut self.recovery, recovery), ("scratch", &mut self.scratch, scratch)]
+        {
             match (own.as_mut(), saved) {
                 (Some(own), Some(saved)) if own.id() == saved.id() => own.merge(saved),
                 (Some(_), Some(_)) => {
-                    merged.conflicts.push(format!(
-                        "the backup has other {kind} codes; those here stay"
-                    ));
+                    merged
+                        .conflicts
+                        .push(format!("the backup has other {kind} codes; those here stay"));
                 }
                 (None, saved) => *own = saved,
                 (Some(_), None) => {}
@@ -82,15 +78,8 @@ impl Account {
             self.attributes.contains_key(key) || !self.retired.contains(&attribute_id(key))
         });
         for (key, value) in saved.attributes {
-            if *self
-                .attributes
-                .entry(key.clone())
-                .or_insert_with(|| value.clone())
-                != value
-            {
-                merged
-                    .conflicts
-                    .push(format!("the backup has another {key}; the one here stays"));
+            if *self.attributes.entry(key.clone()).or_insert_with(|| value.clone()) != value {
+                merged.conflicts.push(format!("the backup has another {key}; the one here stays"));
             }
         }
 
@@ -128,9 +117,9 @@ impl Account {
         let name = self.free_name(&saved.name);
         let old_name = std::mem::replace(&mut saved.name, name.clone());
         match self.add_device(saved) {
-            Err(cause) => merged.conflicts.push(format!(
-                "device {old_name:?} is left out: the account {cause}"
-            )),
+            Err(cause) => merged
+                .conflicts
+                .push(format!("device {old_name:?} is left out: the account {cause}")),
             Ok(()) => {
                 merged.added += 1;
                 if name != old_name {
@@ -152,20 +141,14 @@ mod tests {
 
     fn enrolled() -> (Account, Vec<tfad_api::secret::Secret>) {
         let (set, codes) = CodeSet::generate(3).unwrap();
-        let mut account = Account {
-            devices: vec![rfc_device()],
-            recovery: Some(set),
-            ..Account::default()
-        };
+        let mut account =
+            Account { devices: vec![rfc_device()], recovery: Some(set), ..Account::default() };
         account.set_attribute("email".into(), "alice@example.org".into());
         (account, codes)
     }
 
     fn passes(account: &mut Account, code: &str) -> bool {
-        matches!(
-            account.spend_code(Typed::Code(code), at_step(1)),
-            Judgement::Right(_)
-        )
+        matches!(account.spend_code(Typed::Code(code), at_step(1)), Judgement::Right(_))
     }
 
     #[test]
@@ -175,13 +158,7 @@ mod tests {
         assert!(passes(&mut live, codes[0].expose()) && passes(&mut live, CODES[0]));
         assert!(passes(&mut saved, codes[1].expose()) && passes(&mut saved, CODES[1]));
         for (mut one, other) in [(live.clone(), saved.clone()), (saved, live)] {
-            assert_eq!(
-                one.merge(other),
-                Merged {
-                    known: 1,
-                    ..Merged::default()
-                }
-            );
+            assert_eq!(one.merge(other), Merged { known: 1, ..Merged::default() });
             for spent in [codes[0].expose(), codes[1].expose(), CODES[0], CODES[1]] {
                 assert!(!passes(&mut one, spent));
             }
@@ -203,13 +180,7 @@ mod tests {
             let (mut live, codes) = enrolled();
             let saved = live.clone();
             remove(&mut live);
-            assert_eq!(
-                live.merge(saved),
-                Merged {
-                    removed: 1,
-                    ..Merged::default()
-                }
-            );
+            assert_eq!(live.merge(saved), Merged { removed: 1, ..Merged::default() });
             assert!(!live.is_enrolled() && live.attributes.is_empty());
             assert!(!passes(&mut live, codes[0].expose()));
         }

@@ -146,7 +146,7 @@ impl Otp {
             return None;
         }
         let steps = self.steps_with(&code, self.around(now, DIAGNOSIS_SECONDS)?);
-        let nearest = (steps.filter_map(|step| self.offset(step, now))).min_by_key(|at| at.abs());
+        let nearest = steps.filter_map(|step| self.offset(step, now)).min_by_key(|at| at.abs());
         nearest.map(|steps| self.in_seconds(steps))
     }
 
@@ -157,14 +157,8 @@ impl Otp {
             return false;
         };
         let step = current.saturating_add_signed(seconds / self.period_seconds().cast_signed());
-        let oldest = self
-            .window(now)
-            .iter()
-            .map(|steps| *steps.start())
-            .min()
-            .unwrap_or(0);
-        self.disclosed
-            .retain(|&known| known >= oldest && known != step);
+        let oldest = self.window(now).iter().map(|steps| *steps.start()).min().unwrap_or(0);
+        self.disclosed.retain(|&known| known >= oldest && known != step);
         let has_room = self.disclosed.len() < MOST_DISCLOSED_STEPS;
         if has_room && step >= oldest {
             self.disclosed.push(step);
@@ -177,15 +171,14 @@ impl Otp {
         let [first, second] = codes.map(plain);
         let counters = self.next.saturating_sub(1)..=self.next.saturating_add(RESYNC_COUNTERS);
         let steps = self.around(now, RESYNC_SECONDS).unwrap_or(counters);
-        let followers = (self.steps_with(&first, steps)).filter_map(|step| step.checked_add(1));
-        (self.steps_with(&second, followers).next()).ok_or(ResyncError::NotFound)
+        let followers = self.steps_with(&first, steps).filter_map(|step| step.checked_add(1));
+        self.steps_with(&second, followers).next().ok_or(ResyncError::NotFound)
     }
 
     /// Moves the device to `step`, from [`Self::find_pair`], and spends both codes. This is the
     /// only way to lower the replay guard, and only from the future.
     pub fn resync(&mut self, step: u64, now: Timestamp) -> Result<(), ResyncError> {
-        let may_lower =
-            (self.step_at(now)).is_some_and(|current| self.mark_is_beyond(step, current));
+        let may_lower = self.step_at(now).is_some_and(|current| self.mark_is_beyond(step, current));
         if self.used.contains(&step) || (step < self.next && !may_lower) {
             return Err(ResyncError::Spent);
         }
@@ -200,8 +193,7 @@ impl Otp {
         if other.next > self.next {
             (self.next, self.drift) = (other.next, other.drift);
         }
-        self.disclosed
-            .retain(|step| !other.disclosed.contains(step));
+        self.disclosed.retain(|step| !other.disclosed.contains(step));
         self.disclosed.extend(&other.disclosed);
         for &step in &other.used {
             if !self.used.contains(&step) && self.used.len() < REMEMBERED_STEPS {
@@ -279,9 +271,7 @@ impl Otp {
     }
 
     fn offset(&self, step: u64, now: Timestamp) -> Option<i64> {
-        (i128::from(step) - i128::from(self.step_at(now)?))
-            .try_into()
-            .ok()
+        (i128::from(step) - i128::from(self.step_at(now)?)).try_into().ok()
     }
 
     fn period_seconds(&self) -> u64 {

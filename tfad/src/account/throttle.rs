@@ -57,29 +57,21 @@ impl Throttle {
     /// Lets time pass. Call this before anything else.
     pub fn advance(&mut self, now: &Moment, policy: &Policy) {
         let before = self.as_of.replace(now.clone());
-        let elapsed = before
-            .and_then(|before| now.since(&before))
-            .map_or(0, millis);
+        let elapsed = before.and_then(|before| now.since(&before)).map_or(0, millis);
         let max_wait = millis(policy.max_wait).max(1);
 
         self.wait_millis = self.wait_millis.min(max_wait).saturating_sub(elapsed);
         let fading = self.fading_millis.saturating_add(elapsed);
         let faded = u32::try_from(fading / max_wait).unwrap_or(u32::MAX);
         self.failures = self.failures.saturating_sub(faded);
-        self.fading_millis = if self.failures == 0 {
-            0
-        } else {
-            fading % max_wait
-        };
+        self.fading_millis = if self.failures == 0 { 0 } else { fading % max_wait };
 
         let is_younger = |age: &mut u64, than: u64| {
             *age = age.saturating_add(elapsed);
             *age < than
         };
-        self.typos
-            .retain_mut(|typo| is_younger(&mut typo.age_millis, TYPO_MILLIS.min(max_wait)));
-        self.sends_millis
-            .retain_mut(|age| is_younger(age, HOUR_MILLIS));
+        self.typos.retain_mut(|typo| is_younger(&mut typo.age_millis, TYPO_MILLIS.min(max_wait)));
+        self.sends_millis.retain_mut(|age| is_younger(age, HOUR_MILLIS));
     }
 
     pub fn failures(&self) -> u32 {
@@ -93,10 +85,7 @@ impl Throttle {
     /// The time until all failures and sends have faded. 0 if there are none.
     pub fn lasts_millis(&self, policy: &Policy) -> u64 {
         let failures = millis(policy.max_wait).saturating_mul(self.failures.into());
-        let sends = self
-            .sends_millis
-            .last()
-            .map(|age| HOUR_MILLIS.saturating_sub(*age));
+        let sends = self.sends_millis.last().map(|age| HOUR_MILLIS.saturating_sub(*age));
         let failures = failures.saturating_sub(self.fading_millis);
         // Every send counts, so that names with one each do not displace a name at its limit.
         let sends = sends.unwrap_or(0) * self.sends_millis.len() as u64;
@@ -107,10 +96,7 @@ impl Throttle {
         self.failures = self.failures.saturating_add(1);
         self.unreported = self.unreported.saturating_add(1);
         self.wait_millis = self.earned_wait(policy);
-        let typo = Typo {
-            origin: origin.clone(),
-            age_millis: 0,
-        };
+        let typo = Typo { origin: origin.clone(), age_millis: 0 };
         push_bounded(&mut self.typos, typo, MOST_TYPOS);
     }
 
@@ -156,17 +142,14 @@ impl Throttle {
 
     /// Takes `count` sends off the hourly limit, so that the owner's own logins do not use it up.
     pub fn return_sends(&mut self, count: usize) {
-        self.sends_millis
-            .truncate(self.sends_millis.len().saturating_sub(count));
+        self.sends_millis.truncate(self.sends_millis.len().saturating_sub(count));
     }
 
     fn earned_wait(&self, policy: &Policy) -> u64 {
         let Some(doublings) = self.failures.checked_sub(policy.free_attempts) else {
             return 0;
         };
-        let wait = policy
-            .first_wait
-            .saturating_mul(2u32.saturating_pow(doublings));
+        let wait = policy.first_wait.saturating_mul(2u32.saturating_pow(doublings));
         millis(wait.min(policy.max_wait))
     }
 }

@@ -50,7 +50,7 @@ pub fn send(smtp: &Smtp, email: &Email, values: &Values<'_>) -> Result<(), Error
 fn compose(smtp: &Smtp, email: &Email, values: &Values<'_>) -> Result<Message, Error> {
     let (name, address) = smtp.sender();
     let address =
-        (address.parse()).map_err(|_| Error("`from` in [smtp] is not an address".into()))?;
+        address.parse().map_err(|_| Error("`from` in [smtp] is not an address".into()))?;
     let from = Mailbox::new(name.map(str::to_owned), address);
     let to = recipient(&values.expand(&email.to)?)
         .ok_or_else(|| Error("`to` is not one plain e-mail address".into()))?;
@@ -87,10 +87,7 @@ fn subject_header(subject: &str) -> Result<HeaderValue, fmt::Error> {
         return Ok(HeaderValue::new(name, text));
     }
     let mut encoded = String::new();
-    rfc2047::encode(
-        &text,
-        &mut EmailWriter::new(&mut encoded, "Subject: ".len(), 0, false),
-    )?;
+    rfc2047::encode(&text, &mut EmailWriter::new(&mut encoded, "Subject: ".len(), 0, false))?;
     Ok(HeaderValue::dangerous_new_pre_encoded(name, text, encoded))
 }
 
@@ -111,14 +108,14 @@ struct Delivery {
 impl Delivery {
     fn deliver(&self, message: &Message) -> Result<Session, Error> {
         let smtp = &self.smtp;
-        let password = (smtp.password_file.as_deref().map(files::secret)).transpose()?;
+        let password = smtp.password_file.as_deref().map(files::secret).transpose()?;
         let tls = (smtp.tls != Tls::None).then(|| self.tls()).transpose()?;
         let during = |step| move |error| self.explain(step, error);
 
         let (mut session, offers) = self.open(tls.as_ref()).map_err(during("connecting"))?;
         if let Some((user, password)) = smtp.user.clone().zip(password) {
             let credentials = Credentials::new(user, password.expose().into());
-            (session.log_in(&offers, &credentials)).map_err(during("logging in"))?;
+            session.log_in(&offers, &credentials).map_err(during("logging in"))?;
         }
         session.send(message).map_err(during("sending"))?;
         Ok(session)

@@ -26,7 +26,7 @@ const PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin
 pub fn run(exec: &Exec, values: &Values<'_>) -> Result<Output, Error> {
     let deadline = Instant::now() + exec.timeout;
     let (program, texts) =
-        (exec.command.split_first()).ok_or_else(|| Error("`command` is empty".into()))?;
+        exec.command.split_first().ok_or_else(|| Error("`command` is empty".into()))?;
     let program = program.prefix();
     let cannot = |cause: io::Error| match cause.kind() {
         io::ErrorKind::TimedOut => Error::late(program, exec.timeout),
@@ -131,9 +131,8 @@ fn closed_at_exit(pid: Pid) -> io::Result<PipeReader> {
 
 /// The index of the first pipe that has data or is closed.
 fn first_ready(pipes: &[&PipeReader], deadline: Instant) -> io::Result<usize> {
-    let mut polled: Vec<_> = (pipes.iter())
-        .map(|pipe| PollFd::new(pipe.as_fd(), PollFlags::POLLIN))
-        .collect();
+    let mut polled: Vec<_> =
+        pipes.iter().map(|pipe| PollFd::new(pipe.as_fd(), PollFlags::POLLIN)).collect();
     while let Some(left) = deadline.checked_duration_since(Instant::now()) {
         let left = PollTimeout::try_from(left.as_millis() + 1).unwrap_or(PollTimeout::MAX);
         // The kernel looks at the pipes in turn, so the first may fill just after its turn. The

@@ -87,7 +87,8 @@ impl Session {
     }
 
     pub fn log_in(&mut self, offers: &ServerInfo, credentials: &Credentials) -> Result<(), Error> {
-        let mechanism = (offers.get_auth_mechanism(DEFAULT_MECHANISMS))
+        let mechanism = offers
+            .get_auth_mechanism(DEFAULT_MECHANISMS)
             .ok_or(Error::NotOffered("a login by PLAIN or LOGIN"))?;
         let auth = Auth::new(mechanism, credentials.clone(), None);
         let mut reply = self.command(auth.map_err(|_| Error::Garbled)?)?;
@@ -156,21 +157,19 @@ struct Timed {
 }
 
 fn time_left(deadline: Instant) -> io::Result<Duration> {
-    (deadline.checked_duration_since(Instant::now())).ok_or(io::ErrorKind::TimedOut.into())
+    deadline.checked_duration_since(Instant::now()).ok_or(io::ErrorKind::TimedOut.into())
 }
 
 impl Read for Timed {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.socket
-            .set_read_timeout(Some(time_left(self.deadline)?))?;
+        self.socket.set_read_timeout(Some(time_left(self.deadline)?))?;
         self.socket.read(buffer)
     }
 }
 
 impl Write for Timed {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.socket
-            .set_write_timeout(Some(time_left(self.deadline)?))?;
+        self.socket.set_write_timeout(Some(time_left(self.deadline)?))?;
         self.socket.write(bytes)
     }
 

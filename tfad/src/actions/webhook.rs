@@ -21,21 +21,17 @@ use crate::files;
 
 const LARGEST_REPLY: u64 = 64 << 10;
 /// The characters that are escaped in a URL: all but the unreserved ones of RFC 3986.
-const IN_URL: &AsciiSet = &NON_ALPHANUMERIC
-    .remove(b'-')
-    .remove(b'.')
-    .remove(b'_')
-    .remove(b'~');
+const IN_URL: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
 pub fn call(webhook: &Webhook, values: &Values<'_>) -> Result<bool, Error> {
     let call = Call {
         webhook,
         values,
-        credentials: (webhook.credentials_file.as_deref().map(files::secret)).transpose()?,
+        credentials: webhook.credentials_file.as_deref().map(files::secret).transpose()?,
     };
     let request = call.request()?;
     // The path and the query may hold a secret.
-    let server = (request.uri().authority().map(ToString::to_string)).unwrap_or_default();
+    let server = request.uri().authority().map(ToString::to_string).unwrap_or_default();
     let (status, body) = exchange(&agent(webhook)?, request).map_err(|cause| match cause {
         ureq::Error::Timeout(_) => Error::late(&server, webhook.timeout),
         ureq::Error::BodyExceedsLimit(_) | ureq::Error::LargeResponseHeader(..) => {
@@ -54,9 +50,9 @@ pub fn call(webhook: &Webhook, values: &Values<'_>) -> Result<bool, Error> {
         Some(expect) if status.is_success() => call.is_expected(expect, status, &body),
         // This is how many services say "wrong code".
         Some(_) if status.is_client_error() => Ok(false),
-        _ if status.is_redirection() => Err(Error(format!(
-            "{server} answered {code}, and redirects are not followed"
-        ))),
+        _ if status.is_redirection() => {
+            Err(Error(format!("{server} answered {code}, and redirects are not followed")))
+        }
         _ => Err(Error(format!("{server} answered {code}"))),
     }
 }
@@ -105,13 +101,11 @@ struct Call<'a> {
 impl Call<'_> {
     fn request(&self) -> Result<Request<String>, Error> {
         let webhook = self.webhook;
-        let mut request = Request::builder()
-            .uri(self.url()?)
-            .method(match webhook.method {
-                HttpMethod::Get => Method::GET,
-                HttpMethod::Post => Method::POST,
-                HttpMethod::Put => Method::PUT,
-            });
+        let mut request = Request::builder().uri(self.url()?).method(match webhook.method {
+            HttpMethod::Get => Method::GET,
+            HttpMethod::Post => Method::POST,
+            HttpMethod::Put => Method::PUT,
+        });
         for (name, text) in &webhook.headers {
             request = request.header(name, self.expand(text, |value| escape(value, CONTROLS))?);
         }
@@ -126,7 +120,7 @@ impl Call<'_> {
         if let Some(kind) = kind.filter(|_| !webhook.sets_header(CONTENT_TYPE.as_str())) {
             request = request.header(CONTENT_TYPE, kind);
         }
-        (request.body(body)).map_err(|cause| Error(format!("cannot make the request: {cause}")))
+        request.body(body).map_err(|cause| Error(format!("cannot make the request: {cause}")))
     }
 
     fn url(&self) -> Result<String, Error> {
@@ -166,9 +160,9 @@ impl Call<'_> {
             Json::Float(number) => Ok((*number).into()),
             Json::Text(text) => self.expand(text, str::to_owned).map(Value::from),
             Json::List(items) => items.iter().map(|item| self.json(item)).collect(),
-            Json::Object(fields) => (fields.iter())
-                .map(|(name, field)| Ok((name, self.json(field)?)))
-                .collect(),
+            Json::Object(fields) => {
+                fields.iter().map(|(name, field)| Ok((name, self.json(field)?))).collect()
+            }
         }
     }
 
@@ -205,14 +199,15 @@ fn escape(value: &str, set: &'static AsciiSet) -> String {
 fn path_structure(url: &str) -> (usize, usize) {
     let path = url.split('?').next().unwrap_or_default();
     let path = percent_decode_str(path).decode_utf8_lossy();
-    let dots = (path.split(['/', '\\', ';'])).filter(|segment| matches!(*segment, "." | ".."));
+    let dots = path.split(['/', '\\', ';']).filter(|segment| matches!(*segment, "." | ".."));
     (path.matches('/').count(), dots.count())
 }
 
 /// Whether `reply` equals `expected`, except that the reply's objects may have more members.
 fn contains(reply: &Value, expected: &Value) -> bool {
     match (reply, expected) {
-        (Value::Object(reply), Value::Object(expected)) => (expected.iter())
+        (Value::Object(reply), Value::Object(expected)) => expected
+            .iter()
             .all(|(name, expected)| reply.get(name).is_some_and(|got| contains(got, expected))),
         (Value::Array(reply), Value::Array(expected)) => {
             reply.len() == expected.len()

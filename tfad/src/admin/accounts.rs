@@ -40,16 +40,15 @@ pub fn show(session: &mut Session<'_>, call: Show) -> Reply<AccountInfo> {
 pub fn list(session: &mut Session<'_>, call: List) -> Reply<AccountPage> {
     let running = session.running()?;
     let page = running.registry.page(&call.after.unwrap_or_default())?;
-    let accounts = (page.accounts.into_iter())
+    let accounts = page
+        .accounts
+        .into_iter()
         .filter(|(id, _)| !matches!(id, AccountId::Token(_)))
         .filter(|(_, account)| {
             !account.is_vacant() || account.remembered.iter().any(|it| it.holds(&page.now))
         })
         .map(|(id, account)| info(session, &running, &id, account, &page.now));
-    Ok(AccountPage {
-        accounts: accounts.collect(),
-        next: page.next,
-    })
+    Ok(AccountPage { accounts: accounts.collect(), next: page.next })
 }
 
 pub(super) fn info(
@@ -60,17 +59,11 @@ pub(super) fn info(
     now: &Moment,
 ) -> AccountInfo {
     account.throttle.advance(now, &running.config.throttle);
-    let here = running
-        .registry
-        .unique_name_of(&session.daemon.audit.host)
-        .ok();
+    let here = running.registry.unique_name_of(&session.daemon.audit.host).ok();
     let holds_here = |it: &&Remembered| Some(&it.scope.host) == here.as_ref() && it.holds(now);
     // A handler may compare an answer with an attribute, and a session is no second factor.
     if !session.caller.is_admin() {
-        account
-            .attributes
-            .values_mut()
-            .for_each(|value| *value = "(hidden)".into());
+        account.attributes.values_mut().for_each(|value| *value = "(hidden)".into());
     }
     AccountInfo {
         who: id.who(),
@@ -79,12 +72,7 @@ pub(super) fn info(
         scratch_codes_left: account.scratch_codes_left(),
         failures: account.throttle.failures(),
         wait_seconds: account.throttle.wait().map_or(0, millis).div_ceil(1000),
-        remembered: account
-            .remembered
-            .iter()
-            .filter(holds_here)
-            .map(|_| 1)
-            .sum(),
+        remembered: account.remembered.iter().filter(holds_here).map(|_| 1).sum(),
         invited_until: account.open_invitation(now.wall).map(|it| it.expires),
         invitation_ended: account.invitation.is_some()
             && account.open_invitation(now.wall).is_none(),
@@ -140,9 +128,7 @@ pub fn set_attributes(session: &mut Session<'_>, call: SetAttributes) -> Reply<A
                 ));
             }
             if value.len() > LONGEST_ATTRIBUTE {
-                return invalid(format!(
-                    "the value of {key} is over {LONGEST_ATTRIBUTE} bytes"
-                ));
+                return invalid(format!("the value of {key} is over {LONGEST_ATTRIBUTE} bytes"));
             }
             account.set_attribute(key, value);
         }
@@ -171,10 +157,7 @@ pub fn replace_recovery_codes(
         }
         let (set, recovery_codes) = CodeSet::generate(RECOVERY_CODES)?;
         account.set_recovery(Some(set));
-        Ok(RecoveryCodes {
-            who: id.who(),
-            recovery_codes,
-        })
+        Ok(RecoveryCodes { who: id.who(), recovery_codes })
     })
 }
 
@@ -199,10 +182,7 @@ pub fn invite(session: &mut Session<'_>, call: Invite) -> Reply<api::Invitation>
             let message = format!("{} already has a device\n{advice}", id.name());
             return Err(Fault::exists(message));
         }
-        let expires = transaction
-            .now
-            .wall
-            .checked_add(Duration::from_secs(call.expires_seconds));
+        let expires = transaction.now.wall.checked_add(Duration::from_secs(call.expires_seconds));
         let expires = whole_second(expires.map_err(|_| too_long())?);
         let (set, mut codes) = CodeSet::generate(1)?;
         // If the former holder had only an invitation, nothing of theirs is left after this.
@@ -234,24 +214,12 @@ pub fn prove(session: &mut Session<'_>, call: Prove) -> Reply<Done> {
     let Session { daemon, caller, .. } = *session;
     let user = daemon.host.users.by_uid(caller.uid)?;
     let user = user.ok_or_else(|| Fault::not_found("your uid has no account"))?;
-    let id = session.living(&Who {
-        user: user.name.clone(),
-        is_virtual: false,
-    })?;
-    let claims = Claims {
-        user: user.name,
-        service: "tfactl".into(),
-        ..Claims::default()
-    };
+    let id = session.living(&Who { user: user.name.clone(), is_virtual: false })?;
+    let claims = Claims { user: user.name, service: "tfactl".into(), ..Claims::default() };
     let registry = &session.running()?.registry;
     let (before, now) = registry.read(&id)?;
-    let Step { messages, next } = login::run(
-        &daemon.host,
-        caller,
-        Purpose::Proof,
-        claims,
-        &mut Given(call.code),
-    );
+    let Step { messages, next } =
+        login::run(&daemon.host, caller, Purpose::Proof, claims, &mut Given(call.code));
     let kind = match next {
         Next::Pass { .. } => {
             let (after, _) = registry.read(&id)?;
@@ -261,10 +229,5 @@ pub fn prove(session: &mut Session<'_>, call: Prove) -> Reply<Done> {
         Next::Unavailable => FaultKind::Unavailable,
         _ => FaultKind::WrongCode,
     };
-    Err(Fault::new(
-        kind,
-        messages
-            .first()
-            .map_or("That code is wrong.", String::as_str),
-    ))
+    Err(Fault::new(kind, messages.first().map_or("That code is wrong.", String::as_str)))
 }

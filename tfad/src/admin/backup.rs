@@ -48,9 +48,8 @@ pub fn read_backup(session: &mut Session<'_>, call: ReadBackup) -> Reply<BackupP
 
 pub fn write_backup(session: &mut Session<'_>, call: WriteBackup) -> Reply<Done> {
     let invalid = Fault::invalid;
-    let piece = BASE64
-        .decode(call.data.as_bytes())
-        .map_err(|_| invalid("a piece is not base64"))?;
+    let piece =
+        BASE64.decode(call.data.as_bytes()).map_err(|_| invalid("a piece is not base64"))?;
     if call.offset > session.file.len() {
         return Err(invalid("a piece is missing"));
     }
@@ -67,10 +66,7 @@ pub fn restore(session: &mut Session<'_>, call: Restore) -> Reply<Restored> {
     let mut backup = backup::open(&file, call.passphrase.as_ref(), call.identities.as_ref())?;
     let header = &backup.header;
     let event = Event {
-        detail: Some(format!(
-            "a backup made on {} at {}",
-            header.source.host, header.made
-        )),
+        detail: Some(format!("a backup made on {} at {}", header.source.host, header.made)),
         ..session.event(EventKind::Restore, None)
     };
     let registry = &session.running()?.registry;
@@ -87,10 +83,7 @@ pub fn rekey(session: &mut Session<'_>, call: Rekey) -> Reply<Rekeyed> {
     } else {
         registry.rekey(session.event(EventKind::Rekey, None))?
     };
-    Ok(Rekeyed {
-        key_file: path.display().to_string(),
-        in_use: !call.prepare,
-    })
+    Ok(Rekeyed { key_file: path.display().to_string(), in_use: !call.prepare })
 }
 
 impl From<backup::Error> for Fault {

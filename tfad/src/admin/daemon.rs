@@ -28,22 +28,19 @@ pub fn status(session: &mut Session<'_>, _: Status) -> Reply<DaemonStatus> {
         }
         differs => differs.is_some_and(|differs| differs.unwrap_or(true)),
     };
-    let store = running
-        .as_ref()
-        .and_then(|running| match running.registry.status() {
-            Ok((status, warnings)) => {
-                problems.extend(warnings);
-                Some(status)
-            }
-            Err(error) => {
-                problems.push(error.to_string());
-                None
-            }
-        });
+    let store = running.as_ref().and_then(|running| match running.registry.status() {
+        Ok((status, warnings)) => {
+            problems.extend(warnings);
+            Some(status)
+        }
+        Err(error) => {
+            problems.push(error.to_string());
+            None
+        }
+    });
     problems.extend(running.iter().flat_map(|running| running.unmet_needs()));
     let config = running.as_ref().map(|running| &running.config);
-    let socket =
-        (daemon.paths.socket.as_ref()).filter(|_| daemon.on_socket.load(Ordering::Relaxed));
+    let socket = daemon.paths.socket.as_ref().filter(|_| daemon.on_socket.load(Ordering::Relaxed));
     Ok(DaemonStatus {
         version: env!("CARGO_PKG_VERSION").into(),
         ready: store.is_some(),
@@ -54,7 +51,9 @@ pub fn status(session: &mut Session<'_>, _: Status) -> Reply<DaemonStatus> {
         config_changed,
         state_dir: daemon.paths.state_dir.display().to_string(),
         unenrolled: config.map(|config| config.unenrolled.as_str().into()),
-        handlers: (config.iter().flat_map(|config| config.handlers()))
+        handlers: config
+            .iter()
+            .flat_map(|config| config.handlers())
             .map(|handler| handler.name.clone())
             .collect(),
         socket: socket.map(|path| path.display().to_string()),
@@ -108,11 +107,7 @@ pub fn migrate(session: &mut Session<'_>, _: Migrate) -> Reply<Migrated> {
             ..session.event(EventKind::Migrate, None)
         });
     }
-    Ok(Migrated {
-        changed,
-        previous_format,
-        format: FORMAT,
-    })
+    Ok(Migrated { changed, previous_format, format: FORMAT })
 }
 
 pub fn explain(session: &mut Session<'_>, mut call: Explain) -> Reply<Explanation> {

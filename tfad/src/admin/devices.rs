@@ -61,10 +61,7 @@ pub fn enroll(session: &mut Session<'_>, call: Enroll) -> Reply<api::Enrolment> 
         who: id.who(),
         device: name.clone(),
         secret: enrolment.key(),
-        uri: enrolment.uri(
-            running.config.issuer_or(&session.daemon.audit.host),
-            id.name(),
-        ),
+        uri: enrolment.uri(running.config.issuer_or(&session.daemon.audit.host), id.name()),
         warning: warning.or(reused),
     };
     session.enrolment = Some(OpenEnrolment {
@@ -73,7 +70,7 @@ pub fn enroll(session: &mut Session<'_>, call: Enroll) -> Reply<api::Enrolment> 
         enrolment,
         opened: now,
         uid,
-        permit: (session.permit.take()).unwrap_or_else(|| Permit::new(&account, None)),
+        permit: session.permit.take().unwrap_or_else(|| Permit::new(&account, None)),
     });
     Ok(reply)
 }
@@ -88,18 +85,14 @@ pub fn finish_enroll(session: &mut Session<'_>, call: FinishEnroll) -> Reply<Enr
             return Err(Fault::new(FaultKind::WrongCode, cause));
         }
     }
-    let (id, device) = (
-        open.id,
-        open.enrolment.into_device(open.name, open.opened.wall),
-    );
+    let (id, device) = (open.id, open.enrolment.into_device(open.name, open.opened.wall));
     let is_same_holder = session.uid_of(&id)? == open.uid;
     session.change(EventKind::Enroll, &id, |account, event, transaction| {
         let now = &transaction.now;
         let is_allowed = if session.caller.is_admin() {
             !open.permit.is_superseded(account)
         } else {
-            now.since(&open.opened)
-                .is_some_and(|age| age < PERMIT_LASTS)
+            now.since(&open.opened).is_some_and(|age| age < PERMIT_LASTS)
                 && open.permit.holds(account, now.wall)
         };
         if !is_allowed || !is_same_holder {
@@ -111,19 +104,14 @@ pub fn finish_enroll(session: &mut Session<'_>, call: FinishEnroll) -> Reply<Enr
             return Err(Fault::denied(message));
         }
         event.device = Some(device.name.clone());
-        event.detail = call
-            .code
-            .is_none()
-            .then(|| "not confirmed with a code".into());
+        event.detail = call.code.is_none().then(|| "not confirmed with a code".into());
         let mut recovery_codes = Vec::new();
         if account.wants_recovery_codes() {
             let (set, codes) = CodeSet::generate(RECOVERY_CODES)?;
             account.set_recovery(Some(set));
             recovery_codes = codes;
         }
-        account
-            .add_device(device)
-            .map_err(|error| no_room(&id, &error))?;
+        account.add_device(device).map_err(|error| no_room(&id, &error))?;
         Ok(Enrolled { recovery_codes })
     })
 }
@@ -161,11 +149,7 @@ pub fn remove(session: &mut Session<'_>, call: Remove) -> Reply<Removed> {
 }
 
 pub fn set_enabled(session: &mut Session<'_>, call: SetEnabled) -> Reply<AccountInfo> {
-    let kind = if call.enabled {
-        EventKind::Enable
-    } else {
-        EventKind::Disable
-    };
+    let kind = if call.enabled { EventKind::Enable } else { EventKind::Disable };
     edit(session, kind, &call.who, |id, account, event| {
         device(id, account, &call.device)?.enabled = call.enabled;
         if !call.enabled {
@@ -197,9 +181,7 @@ pub fn resync(session: &mut Session<'_>, call: Resync) -> Reply<Resynced> {
         otp.resync(step, transaction.now.wall).map_err(failed)?;
         let device = device.info();
         event.device = Some(device.name.clone());
-        event.detail = device
-            .drift_seconds
-            .map(|seconds| format!("drift {seconds:+} s"));
+        event.detail = device.drift_seconds.map(|seconds| format!("drift {seconds:+} s"));
         Ok(Resynced {
             who: id.who(),
             device: device.name,
@@ -230,7 +212,7 @@ pub fn no_room(id: &AccountId, error: &AddError) -> Fault {
 }
 
 fn device<'a>(id: &AccountId, account: &'a mut Account, name: &str) -> Reply<&'a mut Device> {
-    let names: Vec<String> = (account.devices.iter().map(|it| shell_word(&it.name))).collect();
+    let names: Vec<String> = account.devices.iter().map(|it| shell_word(&it.name)).collect();
     account.device_mut(name).ok_or_else(|| {
         let advice = if names.is_empty() {
             "The account has no devices.".into()

@@ -34,13 +34,7 @@ pub fn adopt(session: &mut Session<'_>, call: Adopt) -> Reply<AccountInfo> {
             None => format!("uid {uid}"),
         });
         account.uid = account.has_belongings().then_some(uid);
-        Ok(info(
-            session,
-            &running,
-            &id,
-            account.clone(),
-            &transaction.now,
-        ))
+        Ok(info(session, &running, &id, account.clone(), &transaction.now))
     })
 }
 
@@ -58,11 +52,7 @@ pub fn note_missing_uids(daemon: &Daemon) -> Reply<()> {
             if let AccountId::Unix(name) = &id
                 && account.uid.is_none()
                 && account.has_belongings()
-                && let Some(user) = daemon
-                    .host
-                    .users
-                    .by_name(name)?
-                    .filter(|it| it.name == *name)
+                && let Some(user) = daemon.host.users.by_name(name)?.filter(|it| it.name == *name)
             {
                 uids.push(user.uid);
                 ids.push(id);

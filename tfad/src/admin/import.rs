@@ -40,7 +40,7 @@ pub fn import(session: &mut Session<'_>, call: Import) -> Reply<Imported> {
     }
     let arrive = |entry| Arrival::new(session, entry, call.is_virtual);
     let arrivals: Vec<_> = call.entries.iter().map(arrive).collect();
-    let ids = (arrivals.iter().flatten()).flat_map(|it| it.user.iter().chain(&it.token).cloned());
+    let ids = arrivals.iter().flatten().flat_map(|it| it.user.iter().chain(&it.token).cloned());
     let event = session.event(EventKind::Import, None);
     let registry = &session.running()?.registry;
     let place_all = |records: &mut Records, transaction: &mut Transaction| {
@@ -73,30 +73,18 @@ pub fn import(session: &mut Session<'_>, call: Import) -> Reply<Imported> {
 impl<'a> Arrival<'a> {
     fn new(session: &Session<'_>, entry: &'a ImportEntry, is_virtual: bool) -> Reply<Self> {
         let look_up = |user: &String| {
-            let who = Who {
-                user: user.clone(),
-                is_virtual,
-            };
-            session
-                .look_up_with_uid(&who)?
-                .ok_or_else(|| no_such_user(user))
+            let who = Who { user: user.clone(), is_virtual };
+            session.look_up_with_uid(&who)?.ok_or_else(|| no_such_user(user))
         };
         let (user, uid) = entry.user.as_ref().map(look_up).transpose()?.unzip();
         let token = entry.serial.clone().map(token_id).transpose()?;
         validate_device_name(&entry.name)?;
-        Ok(Self {
-            entry,
-            user,
-            uid: uid.flatten(),
-            token,
-        })
+        Ok(Self { entry, user, uid: uid.flatten(), token })
     }
 
     /// Returns the record that the device belongs in.
     fn place(&self, records: &mut Records, now: Timestamp) -> Reply<(AccountId, Placed)> {
-        let ImportEntry {
-            seed, name, serial, ..
-        } = self.entry;
+        let ImportEntry { seed, name, serial, .. } = self.entry;
         let mut device = Device::from_seed(seed, name.clone(), serial.clone(), now)?;
         let Some(token) = &self.token else {
             let nobody = || Fault::invalid("it names neither a user nor a serial");
@@ -119,19 +107,11 @@ impl<'a> Arrival<'a> {
             return Ok((owner, change));
         }
 
-        let unassigned = record
-            .devices
-            .iter()
-            .find(|known| known.id() == id)
-            .cloned();
+        let unassigned = record.devices.iter().find(|known| known.id() == id).cloned();
         let lost_its_counter = unassigned.is_none() && record.retired.contains(&id);
         if let Some(mut unassigned) = unassigned {
             unassigned.catch_up(&device, seed.default_window)?;
-            device = Device {
-                name: device.name,
-                enrolled: device.enrolled,
-                ..unassigned
-            };
+            device = Device { name: device.name, enrolled: device.enrolled, ..unassigned };
         }
         let has_counter = device.info().counter.is_some();
         let mut change = self.give(&owner, records.of(&owner), device)?;
@@ -148,13 +128,9 @@ impl<'a> Arrival<'a> {
     /// Stores the device in a user's account.
     fn give(&self, user: &AccountId, account: &mut Account, device: Device) -> Reply<Placed> {
         let seed = &self.entry.seed;
-        let mut change = with_uid(account, self.uid, |account| {
-            store(user, account, device, seed)
-        })?;
+        let mut change = with_uid(account, self.uid, |account| store(user, account, device, seed))?;
         let warning = reuse_warning(user, account, self.uid);
-        change
-            .details
-            .extend(warning.map(|it| it.replace('\n', ". ")));
+        change.details.extend(warning.map(|it| it.replace('\n', ". ")));
         Ok(change)
     }
 
@@ -178,9 +154,7 @@ impl<'a> Arrival<'a> {
         match (records.holder(token), &self.user) {
             (Some((holder, held)), _) if is_rival(held) => {
                 let holder = holder.name();
-                taken(format!(
-                    "{holder} has a token with this serial and another secret"
-                ))
+                taken(format!("{holder} has a token with this serial and another secret"))
             }
             (Some((holder, held)), user) if held.id() == id => match user {
                 Some(user) if *user != holder => Err(held_by(token, &holder)),
@@ -204,20 +178,13 @@ fn store(
         let mut changed = known.catch_up(&device, seed.default_window)?;
         // No code is added, since the file may be an older copy that lists spent ones.
         if let Some((set, left)) = account.scratch.as_mut().zip(scratch_codes) {
-            changed.extend(
-                set.spend_all_but(left, &id)
-                    .then(|| "spent scratch codes".into()),
-            );
+            changed.extend(set.spend_all_but(left, &id).then(|| "spent scratch codes".into()));
         }
         let taken = (!changed.is_empty()).then(|| format!("took over {}", changed.join(", ")));
         let keeps_pin = known.info().has_pin && !device.info().has_pin;
         let kept = keeps_pin.then(|| "it keeps its PIN".into());
         return Ok(Placed {
-            outcome: if changed.is_empty() {
-                Unchanged
-            } else {
-                Updated
-            },
+            outcome: if changed.is_empty() { Unchanged } else { Updated },
             device: Some(known.name.clone()),
             details: taken.into_iter().chain(kept).collect(),
         });
@@ -227,11 +194,7 @@ fn store(
         details.extend(device.serial.as_deref().map(shell_word).map(|serial| {
             format!("to give it to someone else, import it with --serial {serial} --user USER")
         }));
-        return Ok(Placed {
-            outcome: Skipped,
-            device: None,
-            details,
-        });
+        return Ok(Placed { outcome: Skipped, device: None, details });
     }
 
     let mut details = vec![device.in_words()];
@@ -245,15 +208,9 @@ fn store(
         details.push("the account keeps the devices that it had".into());
     }
     device.name.clone_from(&name);
-    account
-        .add_device(device)
-        .map_err(|error| no_room(owner, &error))?;
+    account.add_device(device).map_err(|error| no_room(owner, &error))?;
     account.scratch = scratch;
-    Ok(Placed {
-        outcome: Added,
-        device: Some(name),
-        details,
-    })
+    Ok(Placed { outcome: Added, device: Some(name), details })
 }
 
 impl Placed {

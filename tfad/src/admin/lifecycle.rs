@@ -55,10 +55,7 @@ pub fn delete(session: &mut Session<'_>, call: Delete) -> Reply<Deleted> {
         );
         Fault::new(FaultKind::Unavailable, message)
     })?;
-    Ok(Deleted {
-        override_revoked,
-        ..deleted
-    })
+    Ok(Deleted { override_revoked, ..deleted })
 }
 
 fn contents(id: &AccountId, account: &Account) -> Deleted {
@@ -94,10 +91,7 @@ pub fn rename(session: &mut Session<'_>, call: Rename) -> Reply<AccountInfo> {
     } else {
         session.living_or_left(&call.who)?
     };
-    let new = session.living(&Who {
-        user: call.to,
-        ..call.who
-    })?;
+    let new = session.living(&Who { user: call.to, ..call.who })?;
     if old == new {
         return Err(Fault::invalid("both names are the same account"));
     }
@@ -109,10 +103,7 @@ pub fn rename(session: &mut Session<'_>, call: Rename) -> Reply<AccountInfo> {
     let (account, _) = running.registry.read(&old)?;
     let serials = account.devices.iter().filter_map(|it| it.serial.clone());
     let tokens: BTreeSet<AccountId> = serials.map(AccountId::Token).collect();
-    let ids: Vec<AccountId> = [old.clone(), new.clone()]
-        .into_iter()
-        .chain(tokens)
-        .collect();
+    let ids: Vec<AccountId> = [old.clone(), new.clone()].into_iter().chain(tokens).collect();
     running.registry.update_many(&ids, |accounts, transaction| {
         if !accounts[0].holds_anything() {
             let message = format!("the registry holds nothing of {}", old.name());

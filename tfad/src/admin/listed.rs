@@ -18,15 +18,12 @@ impl Session<'_> {
         let Some(own_groups) = listed.groups else {
             return user;
         };
-        let conditions = config
-            .handlers()
-            .flat_map(|it| it.unless.iter().chain([&it.when]));
+        let conditions = config.handlers().flat_map(|it| it.unless.iter().chain([&it.when]));
         // A group that NSS cannot find is left out, so that its condition fails as in a login.
         for group in conditions.flat_map(|it| &it.group) {
             if self.found_groups.contains(group) || self.users().is_member(None, group).is_ok() {
                 self.found_groups.insert(group.clone());
-                user.memberships
-                    .insert(group.clone(), own_groups.contains(group));
+                user.memberships.insert(group.clone(), own_groups.contains(group));
             }
         }
         user

@@ -98,9 +98,7 @@ fn factors(account: &Account, now: Timestamp) -> Vec<(Factor, u64)> {
 
 fn all_stand(proven: &[Factor], account: &Account, now: Timestamp) -> bool {
     let present = factors(account, now);
-    proven
-        .iter()
-        .all(|factor| present.iter().any(|(it, _)| it == factor))
+    proven.iter().all(|factor| present.iter().any(|(it, _)| it == factor))
 }
 
 fn invitation_id(account: &Account) -> Option<String> {

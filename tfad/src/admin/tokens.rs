@@ -86,11 +86,7 @@ pub fn token_id(serial: String) -> Reply<AccountId> {
 
 pub fn held_by(token: &AccountId, holder: &AccountId) -> Fault {
     let (serial, user) = (token.name(), holder.name());
-    let command = format!(
-        "tfactl unassign {} {}",
-        shell_word(serial),
-        as_argument(holder)
-    );
+    let command = format!("tfactl unassign {} {}", shell_word(serial), as_argument(holder));
     let message = format!("{user} has token {serial}\nTake it back first: {command}");
     Fault::exists(message)
 }
@@ -136,7 +132,7 @@ fn give(session: &Session<'_>, call: Assign) -> Reply<Assignment> {
     let ids = [token.clone(), user.clone()].into();
     let done = Records::change(registry, ids, false, |records, transaction| {
         let Some(mut device) = records.of(&token).devices.first().cloned() else {
-            return (records.holder(&token)).map_or(Ok(None), |(by, _)| Err(held_by(&token, &by)));
+            return records.holder(&token).map_or(Ok(None), |(by, _)| Err(held_by(&token, &by)));
         };
         let (id, now) = (device.id(), transaction.now.wall);
         // A restore gives a token back to its owner, although an import here left it unassigned.
@@ -176,10 +172,7 @@ fn take_back(session: &Session<'_>, call: Unassign) -> Reply<Assignment> {
         let (name, serial) = (user.name(), token.name());
         let account = records.of(&user);
         let Some(mut device) = with_serial(account, &token).cloned() else {
-            let advice = format!(
-                "The devices are listed by: tfactl list {}",
-                as_argument(&user)
-            );
+            let advice = format!("The devices are listed by: tfactl list {}", as_argument(&user));
             let message = format!("{name} has no token {serial}\n{advice}");
             return Err(Fault::not_found(message));
         };
@@ -213,15 +206,13 @@ pub fn remove(session: &mut Session<'_>, call: RemoveToken) -> Reply<Done> {
     let ids = [token.clone()].into();
     let was_there = Records::change(registry, ids, false, |records, transaction| {
         if !records.of(&token).is_enrolled() {
-            return (records.holder(&token)).map_or(Ok(false), |(by, _)| Err(held_by(&token, &by)));
+            return records.holder(&token).map_or(Ok(false), |(by, _)| Err(held_by(&token, &by)));
         }
         records.of(&token).remove_devices(None);
         transaction.log(event.clone());
         Ok(true)
     })?;
-    was_there
-        .then_some(Done {})
-        .ok_or_else(|| no_such_token(registry, &token))
+    was_there.then_some(Done {}).ok_or_else(|| no_such_token(registry, &token))
 }
 
 pub fn list(session: &mut Session<'_>, call: ListTokens) -> Reply<TokenPage> {
@@ -247,10 +238,7 @@ fn page(registry: &Registry, after: Option<String>) -> Reply<TokenPage> {
         })
     };
     let tokens = page.accounts.iter().filter_map(info).collect();
-    Ok(TokenPage {
-        tokens,
-        next: page.next,
-    })
+    Ok(TokenPage { tokens, next: page.next })
 }
 
 /// The error for an unknown serial. The serial on a token's back often has other zeros, hyphens or
@@ -258,19 +246,13 @@ fn page(registry: &Registry, after: Option<String>) -> Reply<TokenPage> {
 fn no_such_token(registry: &Registry, token: &AccountId) -> Fault {
     let essence = |serial: &str| {
         let symbols = serial.chars().filter(|symbol| symbol.is_alphanumeric());
-        symbols
-            .skip_while(|&symbol| symbol == '0')
-            .collect::<String>()
-            .to_lowercase()
+        symbols.skip_while(|&symbol| symbol == '0').collect::<String>().to_lowercase()
     };
     let pages = std::iter::successors(page(registry, None).ok(), |last| {
         page(registry, Some(last.next.clone()?)).ok()
     });
     let wanted = essence(token.name());
-    let advice = match pages
-        .flat_map(|page| page.tokens)
-        .find(|it| essence(&it.serial) == wanted)
-    {
+    let advice = match pages.flat_map(|page| page.tokens).find(|it| essence(&it.serial) == wanted) {
         Some(similar) => format!("Did you mean {}?", similar.serial),
         None => "They are listed by: tfactl tokens".into(),
     };
@@ -281,7 +263,7 @@ fn no_such_token(registry: &Registry, token: &AccountId) -> Fault {
 /// The account's latest device with this serial. An expired key may have the serial of its
 /// successor.
 fn with_serial<'a>(account: &'a Account, token: &AccountId) -> Option<&'a Device> {
-    (account.devices.iter()).rfind(|device| device.serial.as_deref() == Some(token.name()))
+    account.devices.iter().rfind(|device| device.serial.as_deref() == Some(token.name()))
 }
 
 fn assignment(token: &AccountId, user: &AccountId, account: &Account, device: &str) -> Assignment {

@@ -47,10 +47,7 @@ pub fn admit(session: &mut Session<'_>, method: &str, need: Need<'_>) -> Reply<(
         Need::SelfService => (require_self_service(session), None),
         Need::Admin => (Err(denied("only root may do this")), None),
     };
-    if let Err(Fault {
-        kind: FaultKind::Denied,
-        message,
-    }) = &admitted
+    if let Err(Fault { kind: FaultKind::Denied, message }) = &admitted
         && session.daemon.host.quotas.allows_event(session.caller.uid)
     {
         let cause = message.lines().next().unwrap_or_default();
@@ -77,7 +74,9 @@ fn resolve(session: &Session<'_>, who: &Who) -> Reply<(Who, Option<u32>)> {
 
 fn view(session: &mut Session<'_>, who: Option<&Who>) -> Reply<()> {
     let (who, uid) = who.map(|who| resolve(session, who)).transpose()?.unzip();
-    let is_viewing = (session.viewing.as_ref())
+    let is_viewing = session
+        .viewing
+        .as_ref()
         .is_some_and(|(granted, at)| *granted == who && at.elapsed() < VIEWING_LASTS);
     if !is_viewing && uid.flatten() != Some(session.caller.uid) {
         require_grant(session, Action::View, who.as_ref())?;
@@ -148,7 +147,7 @@ fn require_proof(session: &Session<'_>, id: &AccountId) -> Reply<Permit> {
         };
         return Err(Fault::denied(message));
     }
-    let proof = (session.proof.as_ref()).filter(|proof| proof.holds(id, &account, now.wall));
+    let proof = session.proof.as_ref().filter(|proof| proof.holds(id, &account, now.wall));
     if proof.is_some() || !account.accepts_codes() {
         return Ok(Permit::new(&account, proof));
     }
@@ -169,9 +168,7 @@ fn require_grant(session: &Session<'_>, action: Action, who: Option<&Who>) -> Re
                 format!("polkit wants a password for {id}\nRun it on a terminal, or as root.");
             Err(Fault::new(FaultKind::AgentNeeded, message))
         }
-        Err(cause) => Err(denied(&format!(
-            "without polkit, only root may do this ({cause})"
-        ))),
+        Err(cause) => Err(denied(&format!("without polkit, only root may do this ({cause})"))),
     }
 }
 
@@ -188,15 +185,8 @@ mod tests {
     #[test]
     fn a_leave_to_view_holds_only_for_the_account_that_it_was_given_for() {
         let bench = Bench::new("");
-        let alice = Caller {
-            uid: UIDS[0].1,
-            pid: None,
-            bus_name: None,
-        };
-        let (bob, carol) = (
-            AccountId::Unix("bob".into()),
-            AccountId::virtual_named("carol"),
-        );
+        let alice = Caller { uid: UIDS[0].1, pid: None, bus_name: None };
+        let (bob, carol) = (AccountId::Unix("bob".into()), AccountId::virtual_named("carol"));
         let mut session = Session::new(&bench.daemon, &alice);
         session.viewing = Some((Some(bob.who()), Instant::now()));
         let mut may_view =
@@ -205,16 +195,7 @@ mod tests {
         assert!(!may_view(None) && !may_view(Some(carol.who())));
 
         let registry = &bench.daemon.running().unwrap().registry;
-        let denial = registry
-            .log(&Default::default())
-            .unwrap()
-            .events
-            .pop()
-            .unwrap();
-        assert!(
-            denial
-                .to_string()
-                .starts_with("denied virtual_user=\"carol\"")
-        );
+        let denial = registry.log(&Default::default()).unwrap().events.pop().unwrap();
+        assert!(denial.to_string().starts_with("denied virtual_user=\"carol\""));
     }
 }

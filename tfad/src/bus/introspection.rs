@@ -39,19 +39,12 @@ pub fn of(path: &str) -> String {
     let mut xml = String::from("<node>\n");
     if path == OBJECT_PATH {
         xml += &interface(INTROSPECTABLE, [("Introspect", "", "xml:s")]);
-        xml += &interface(
-            PEER,
-            [("Ping", "", ""), ("GetMachineId", "", "machine_uuid:s")],
-        );
+        xml += &interface(PEER, [("Ping", "", ""), ("GetMachineId", "", "machine_uuid:s")]);
         xml += &interface(login::INTERFACE, LOGIN);
-        let admin = methods::NAMES
-            .iter()
-            .map(|&name| (name, "arguments:a{sv}", "reply:a{sv}"));
+        let admin = methods::NAMES.iter().map(|&name| (name, "arguments:a{sv}", "reply:a{sv}"));
         xml += &interface(admin::INTERFACE, admin);
     } else if let Some(below) = OBJECT_PATH.strip_prefix(path.trim_end_matches('/'))
-        && let Some(child) = below
-            .strip_prefix('/')
-            .and_then(|rest| rest.split('/').next())
+        && let Some(child) = below.strip_prefix('/').and_then(|rest| rest.split('/').next())
     {
         xml += &format!("  <node name=\"{child}\"/>\n");
     }

@@ -42,19 +42,12 @@ pub fn begin<'a>(
     {
         *invokers_slot = daemon.host.quotas.slot(Holder::Invoker(name.into()));
         if invokers_slot.is_none() {
-            link.fail(
-                call,
-                LIMITS_EXCEEDED,
-                "the user who runs this has too many logins open",
-            )?;
+            link.fail(call, LIMITS_EXCEEDED, "the user who runs this has too many logins open")?;
             return Err(ErrorKind::QuotaExceeded.into());
         }
     }
-    let mut calls = Calls {
-        link,
-        waiting: Some(call.clone()),
-        deadline: Instant::now() + PATIENCE,
-    };
+    let mut calls =
+        Calls { link, waiting: Some(call.clone()), deadline: Instant::now() + PATIENCE };
     let last = login::run(&daemon.host, caller, Purpose::Login, claims, &mut calls);
     match calls.waiting {
         Some(call) if is(&call, api::CANCEL) => link.reply(&call, &()),
@@ -83,22 +76,17 @@ pub fn report(
     link: &mut impl Link,
     call: &Message,
 ) -> io::Result<()> {
-    let served = claims(call)
-        .map_err(|cause| (INVALID_ARGS, cause))
-        .and_then(|it| {
-            if is(call, api::CONFIRM) {
-                let confirmed = host.tickets.confirm(host, caller, &it.ticket, &it.user);
-                return confirmed.map_err(|cause| (api::LAPSED, cause));
-            } else if is(call, api::GIVE_UP) {
-                host.tickets.give_up(host, caller, &it.ticket);
-            } else if !host.log_session(caller, it) {
-                return Err((
-                    FaultKind::Denied.error_name(),
-                    "the session was not logged".into(),
-                ));
-            }
-            Ok(())
-        });
+    let served = claims(call).map_err(|cause| (INVALID_ARGS, cause)).and_then(|it| {
+        if is(call, api::CONFIRM) {
+            let confirmed = host.tickets.confirm(host, caller, &it.ticket, &it.user);
+            return confirmed.map_err(|cause| (api::LAPSED, cause));
+        } else if is(call, api::GIVE_UP) {
+            host.tickets.give_up(host, caller, &it.ticket);
+        } else if !host.log_session(caller, it) {
+            return Err((FaultKind::Denied.error_name(), "the session was not logged".into()));
+        }
+        Ok(())
+    });
     match served {
         Ok(()) => link.reply(call, &()),
         Err((name, cause)) => link.fail(call, name, &cause),
@@ -117,9 +105,7 @@ impl<L: Link> Conversation for Calls<'_, L> {
             _ => Cancelled::HungUp,
         };
         let asked = self.waiting.take().ok_or(Cancelled::HungUp)?;
-        self.link
-            .reply(&asked, &WireStep::from(step))
-            .map_err(lost)?;
+        self.link.reply(&asked, &WireStep::from(step)).map_err(lost)?;
         loop {
             let call = self.link.receive(self.deadline).map_err(lost)?;
             let body = call.body();

@@ -61,7 +61,8 @@ pub fn ask(
     let mut bus = Connection::to_bus(bus, deadline)?;
     let polkit = bus.find_owner(NAME, deadline)?;
 
-    let details: HashMap<&str, &str> = (account.into_iter())
+    let details: HashMap<&str, &str> = account
+        .into_iter()
         .flat_map(|who| {
             [
                 ("account", who.user.as_str()),
@@ -79,10 +80,7 @@ pub fn ask(
         no_cancellation,
     );
     let call = Message::method_call(PATH, "CheckAuthorization").interface(INTERFACE);
-    let call = call
-        .destination(polkit.as_str())
-        .build(&question)
-        .map_err(invalid)?;
+    let call = call.destination(polkit.as_str()).build(&question).map_err(invalid)?;
 
     let body = bus.call(&call, Instant::now() + TO_DECIDE)?.body();
     let (is_authorized, is_challenge, _): (bool, bool, HashMap<&str, &str>) =
@@ -98,9 +96,7 @@ fn subject(caller: &Caller) -> Result<(&'static str, HashMap<&'static str, Varia
     if let Some(name) = &caller.bus_name {
         return Ok(("system-bus-name", [("name", name.as_str().into())].into()));
     }
-    let pid = caller
-        .pid
-        .ok_or_else(|| invalid("the caller's process is in another namespace"))?;
+    let pid = caller.pid.ok_or_else(|| invalid("the caller's process is in another namespace"))?;
     let process = [
         ("pid", pid.into()),
         // polkit looks this up itself.

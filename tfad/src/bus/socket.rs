@@ -26,9 +26,7 @@ const SPARE_THREADS: usize = 4;
 
 /// Listens at `path`. It replaces a socket that a dead daemon left, and nothing else.
 pub fn bind(path: &Path) -> io::Result<UnixListener> {
-    let is_socket = path
-        .symlink_metadata()
-        .is_ok_and(|file| file.file_type().is_socket());
+    let is_socket = path.symlink_metadata().is_ok_and(|file| file.file_type().is_socket());
     let is_dead =
         || UnixStream::connect(path).is_err_and(|it| it.kind() == ErrorKind::ConnectionRefused);
     if is_socket && is_dead() {
@@ -50,12 +48,7 @@ struct Pool {
 pub fn start(daemon: Arc<Daemon>, listener: UnixListener) -> io::Result<()> {
     listener.set_nonblocking(false)?;
     let guid = random::token().map_err(io::Error::other)?;
-    let pool = Arc::new(Pool {
-        daemon,
-        listener,
-        guid,
-        spare: AtomicUsize::new(0),
-    });
+    let pool = Arc::new(Pool { daemon, listener, guid, spare: AtomicUsize::new(0) });
     pool.add_thread()?;
     pool.daemon.on_socket.store(true, Ordering::Relaxed);
     Ok(())
@@ -92,29 +85,19 @@ impl Pool {
             if self.spare.fetch_sub(1, Ordering::SeqCst) == 1
                 && let Err(cause) = self.add_thread()
             {
-                self.daemon
-                    .audit
-                    .problem(&format!("cannot start a thread: {cause}"));
+                self.daemon.audit.problem(&format!("cannot start a thread: {cause}"));
             }
             let _ = catch_unwind(AssertUnwindSafe(|| self.serve(wire, &caller)));
             drop(slot);
             let rejoin = |spare| (spare < SPARE_THREADS).then_some(spare + 1);
-            if self
-                .spare
-                .fetch_update(Ordering::SeqCst, Ordering::SeqCst, rejoin)
-                .is_err()
-            {
+            if self.spare.fetch_update(Ordering::SeqCst, Ordering::SeqCst, rejoin).is_err() {
                 return;
             }
         }
     }
 
     fn serve(&self, wire: Wire, caller: &Caller) -> io::Result<()> {
-        let mut peer = Peer {
-            wire,
-            unsent: Vec::new(),
-            limit: super::message_limit(caller),
-        };
+        let mut peer = Peer { wire, unsent: Vec::new(), limit: super::message_limit(caller) };
         peer.handshake(caller.uid, &self.guid)?;
         super::serve(&self.daemon, caller, &mut peer)
     }
@@ -141,16 +124,10 @@ impl Peer {
         for number in 0..HANDSHAKE_LINES {
             self.flush_if_awaited()?;
             let line = self.wire.receive_line(deadline)?;
-            let line = if number == 0 {
-                line.strip_prefix(b"\0")
-            } else {
-                Some(line.as_slice())
-            };
+            let line = if number == 0 { line.strip_prefix(b"\0") } else { Some(line.as_slice()) };
             let line = line.and_then(|line| str::from_utf8(line).ok());
-            let words: Vec<&str> = line
-                .ok_or_else(|| invalid("not D-Bus"))?
-                .split_whitespace()
-                .collect();
+            let words: Vec<&str> =
+                line.ok_or_else(|| invalid("not D-Bus"))?.split_whitespace().collect();
             let reply = match (words.as_slice(), std::mem::take(&mut awaits_data)) {
                 (["BEGIN"], _) if accepted => return Ok(()),
                 (["BEGIN"], _) => break,
@@ -180,10 +157,7 @@ impl Peer {
         if self.wire.has_unread() {
             return Ok(());
         }
-        self.wire.send(
-            &std::mem::take(&mut self.unsent),
-            Instant::now() + SEND_TIMEOUT,
-        )
+        self.wire.send(&std::mem::take(&mut self.unsent), Instant::now() + SEND_TIMEOUT)
     }
 }
 

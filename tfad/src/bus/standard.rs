@@ -38,9 +38,9 @@ pub fn serve(link: &mut impl Replies, call: &Message) -> io::Result<bool> {
 /// Tells the caller which part of the call names nothing.
 pub fn refuse(link: &mut impl Replies, call: &Message) -> io::Result<()> {
     let header = call.header();
-    let (name, part) = if (header.path()).is_none_or(|path| path.as_str() != OBJECT_PATH) {
+    let (name, part) = if header.path().is_none_or(|path| path.as_str() != OBJECT_PATH) {
         ("UnknownObject", "object")
-    } else if (header.interface()).is_some_and(|name| !INTERFACES.contains(&name.as_str())) {
+    } else if header.interface().is_some_and(|name| !INTERFACES.contains(&name.as_str())) {
         ("UnknownInterface", "interface")
     } else {
         ("UnknownMethod", "method")

@@ -48,9 +48,9 @@ pub fn start(daemon: Arc<Daemon>, path: PathBuf, first_try: SyncSender<()>) {
             };
             if was_on_bus || cause != reported {
                 let path = path.display();
-                daemon.audit.problem(&format!(
-                    "not on the bus at {path}, and will keep trying: {cause}"
-                ));
+                daemon
+                    .audit
+                    .problem(&format!("not on the bus at {path}, and will keep trying: {cause}"));
                 reported = cause;
             }
             std::thread::sleep(RETRY);
@@ -79,14 +79,7 @@ impl<'a> Bus<'a> {
         connection.ask_bus("AddMatch", &DEPARTURES, deadline)?;
         let wire = connection.into_wire();
         let outbox = Outbox(Arc::new(Mutex::new(wire.stream().try_clone()?)));
-        Ok(Self {
-            daemon,
-            path,
-            wire,
-            outbox,
-            enquiries,
-            senders: HashMap::new(),
-        })
+        Ok(Self { daemon, path, wire, outbox, enquiries, senders: HashMap::new() })
     }
 
     fn run(&mut self, first_try: &SyncSender<()>) -> Result<Infallible, Error> {
@@ -94,9 +87,7 @@ impl<'a> Bus<'a> {
         let request = bus_call("RequestName", &(BUS_NAME, DO_NOT_QUEUE))?;
         self.outbox.send(&request)?;
         loop {
-            let message = match self
-                .wire
-                .receive(limits::ADMIN_MESSAGE, Instant::now() + PATIENCE)
+            let message = match self.wire.receive(limits::ADMIN_MESSAGE, Instant::now() + PATIENCE)
             {
                 Ok(Received::Message(message)) => message,
                 Ok(Received::Oversized(length)) => {
@@ -121,18 +112,13 @@ impl<'a> Bus<'a> {
                     }
                 }
                 _ if header.reply_serial() != Some(request.primary_header().serial_num()) => {}
-                _ if body
-                    .deserialize::<u32>()
-                    .is_ok_and(|reply| reply == PRIMARY_OWNER) =>
-                {
+                _ if body.deserialize::<u32>().is_ok_and(|reply| reply == PRIMARY_OWNER) => {
                     self.daemon.on_bus.store(true, Ordering::Relaxed);
                     self.daemon.audit.note(&format!("on the bus as {BUS_NAME}"));
                     let _ = first_try.try_send(());
                 }
                 _ => {
-                    let cause = body
-                        .deserialize::<&str>()
-                        .unwrap_or("another process holds it");
+                    let cause = body.deserialize::<&str>().unwrap_or("another process holds it");
                     return Err(invalid(format!("cannot take the name {BUS_NAME}: {cause}")).into());
                 }
             }
@@ -150,19 +136,12 @@ impl<'a> Bus<'a> {
             },
         };
         if call.data().len() > super::message_limit(&caller) {
-            return Ok(self
-                .outbox
-                .fail(call, LIMITS_EXCEEDED, "the message is too large")?);
+            return Ok(self.outbox.fail(call, LIMITS_EXCEEDED, "the message is too large")?);
         }
-        match self
-            .senders
-            .get(sender)
-            .map(|(_, calls)| calls.try_send(call.clone()))
-        {
+        match self.senders.get(sender).map(|(_, calls)| calls.try_send(call.clone())) {
             Some(Ok(())) => {}
             Some(Err(TrySendError::Full(_))) => {
-                self.outbox
-                    .fail(call, LIMITS_EXCEEDED, "too many calls at once")?;
+                self.outbox.fail(call, LIMITS_EXCEEDED, "too many calls at once")?;
             }
             Some(Err(TrySendError::Disconnected(_))) | None => {
                 let calls = self.start_thread(caller.clone(), call.clone());
@@ -201,17 +180,10 @@ impl<'a> Bus<'a> {
         let (queue, calls) = mpsc::sync_channel(BACKLOG);
         let _ = queue.try_send(first.clone());
         let daemon = self.daemon.clone();
-        let mut link = Sender {
-            calls,
-            outbox: self.outbox.clone(),
-        };
+        let mut link = Sender { calls, outbox: self.outbox.clone() };
         let _ = std::thread::Builder::new().spawn(move || match super::slot(&daemon, &caller) {
             Some(_slot) => super::serve(&daemon, &caller, &mut link),
-            None => link.fail(
-                &first,
-                LIMITS_EXCEEDED,
-                "this user has too many connections",
-            ),
+            None => link.fail(&first, LIMITS_EXCEEDED, "this user has too many connections"),
         });
         queue
     }
@@ -227,11 +199,7 @@ impl Drop for Bus<'_> {
 impl Replies for Outbox {
     fn send(&mut self, message: &Message) -> io::Result<()> {
         let stream = lock(&self.0);
-        let sent = wire::send(
-            &stream,
-            message.data().bytes(),
-            Instant::now() + SEND_TIMEOUT,
-        );
+        let sent = wire::send(&stream, message.data().bytes(), Instant::now() + SEND_TIMEOUT);
         // Half a message spoils the connection for everyone.
         sent.inspect_err(|_| drop(stream.shutdown(Shutdown::Both)))
     }

@@ -38,25 +38,15 @@ impl Survey {
             }
             if let Err(cause) = std::thread::Builder::new().spawn(move || survey.go_through(needs))
             {
-                return vec![format!(
-                    "cannot look for what the configuration names: {cause}"
-                )];
+                return vec![format!("cannot look for what the configuration names: {cause}")];
             }
-            *round = Round {
-                began: Some(Instant::now()),
-                ..Round::default()
-            };
+            *round = Round { began: Some(Instant::now()), ..Round::default() };
         }
         let left = PATIENCE.saturating_sub(round.began.map_or(PATIENCE, |it| it.elapsed()));
-        let waited = self
-            .ended
-            .wait_timeout_while(round, left, |round| round.began.is_some());
+        let waited = self.ended.wait_timeout_while(round, left, |round| round.began.is_some());
         let (round, _) = waited.unwrap_or_else(PoisonError::into_inner);
         let late = round.looking_for.iter().map(|need| {
-            need.problem(&io::Error::new(
-                io::ErrorKind::TimedOut,
-                "looking for it gets no answer",
-            ))
+            need.problem(&io::Error::new(io::ErrorKind::TimedOut, "looking for it gets no answer"))
         });
         round.problems.iter().cloned().chain(late).collect()
     }

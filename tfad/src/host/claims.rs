@@ -21,37 +21,18 @@ impl Believed {
     pub fn new(mut claims: Claims, rights: Rights, purpose: Purpose) -> Self {
         let is_local = claims.rhost.is_empty() && is_console(&claims.tty);
         if rights != Rights::Anyone {
-            let Claims {
-                ruser,
-                rhost,
-                session,
-                ssh_auth_info,
-                ticket,
-                ..
-            } = &mut claims;
+            let Claims { ruser, rhost, session, ssh_auth_info, ticket, .. } = &mut claims;
             for claim in [ruser, rhost, session, ssh_auth_info, ticket] {
                 claim.clear();
             }
         }
         let purpose = if claims.is_try { Purpose::Try } else { purpose };
-        Self {
-            claims,
-            rights,
-            purpose,
-            is_local,
-        }
+        Self { claims, rights, purpose, is_local }
     }
 
     pub fn require_short_names(&self) -> Result<()> {
         let it = &self.claims;
-        let names = [
-            &it.user,
-            &it.service,
-            &it.ruser,
-            &it.rhost,
-            &it.tty,
-            &it.session,
-        ];
+        let names = [&it.user, &it.service, &it.ruser, &it.rhost, &it.tty, &it.session];
         if names.iter().any(|name| name.len() > limits::NAME) {
             let detail = format!("a name is longer than {} bytes", limits::NAME);
             return Err(Refusal::new(Reason::BadRequest).because(detail));
@@ -92,11 +73,7 @@ impl Believed {
             address: self.address(),
             is_local: self.is_local,
             place: self.place(host),
-            ssh_keys: claims
-                .ssh_auth_info
-                .lines()
-                .filter_map(ssh_key::parse)
-                .collect(),
+            ssh_keys: claims.ssh_auth_info.lines().filter_map(ssh_key::parse).collect(),
             nullok: claims.nullok,
             one_prompt: claims.one_prompt,
             silent: claims.silent,
@@ -104,36 +81,17 @@ impl Believed {
     }
 
     fn address(&self) -> Option<IpAddr> {
-        let parse = |text: &str| {
-            Some(
-                text.split('%')
-                    .next()?
-                    .parse::<IpAddr>()
-                    .ok()?
-                    .to_canonical(),
-            )
-        };
-        let Claims {
-            rhost,
-            ssh_connection,
-            ..
-        } = &self.claims;
+        let parse =
+            |text: &str| Some(text.split('%').next()?.parse::<IpAddr>().ok()?.to_canonical());
+        let Claims { rhost, ssh_connection, .. } = &self.claims;
         // With `UseDNS yes` the remote host is a name, but sshd also tells the address.
-        let client = ssh_connection
-            .split(' ')
-            .next()
-            .filter(|_| !rhost.is_empty());
+        let client = ssh_connection.split(' ').next().filter(|_| !rhost.is_empty());
         parse(rhost).or_else(|| parse(client?))
     }
 
     /// Where an exemption by `remember` would hold: a remote address, or a session on its terminal.
     fn place(&self, host: &Host) -> Option<String> {
-        let Claims {
-            rhost,
-            session,
-            tty,
-            ..
-        } = &self.claims;
+        let Claims { rhost, session, tty, .. } = &self.claims;
         if !rhost.is_empty() {
             return self.address().map(|address| address.to_string());
         }
@@ -160,10 +118,7 @@ fn is_console(tty: &str) -> bool {
     let is_number =
         |rest: &str| !rest.is_empty() && rest.bytes().all(|b| b.is_ascii_digit() || b == b'.');
     let numbered = ["tty", "ttyS", "ttyAMA", "ttyUSB", "hvc", ":"];
-    name == "console"
-        || numbered
-            .iter()
-            .any(|kind| name.strip_prefix(kind).is_some_and(is_number))
+    name == "console" || numbered.iter().any(|kind| name.strip_prefix(kind).is_some_and(is_number))
 }
 
 #[cfg(test)]
@@ -175,15 +130,7 @@ mod tests {
         for tty in ["/dev/tty1", "ttyS0", ":0", ":1.0", "/dev/console"] {
             assert!(is_console(tty), "{tty}");
         }
-        for tty in [
-            "/dev/pts/3",
-            "ssh",
-            "/dev/tty",
-            "ttyp0",
-            "localhost:10.0",
-            "cron",
-            ":",
-        ] {
+        for tty in ["/dev/pts/3", "ssh", "/dev/tty", "ttyp0", "localhost:10.0", "cron", ":"] {
             assert!(!is_console(tty), "{tty}");
         }
     }

@@ -38,11 +38,7 @@ impl Host {
             one_prompt: query.one_prompt,
             ..Claims::default()
         };
-        let rights = if query.unprivileged {
-            Rights::OwnAccount
-        } else {
-            Rights::Anyone
-        };
+        let rights = if query.unprivileged { Rights::OwnAccount } else { Rights::Anyone };
         let believed = Believed::new(claims, rights, Purpose::Login);
 
         let explained = found.and_then(|found| {
@@ -50,10 +46,8 @@ impl Host {
             let found = found.ok_or_else(unknown)?;
             explanation.who = found.id.who();
             let standing = |user| self.overrides.standing(user, self.clock.now().wall);
-            explanation.override_file = found
-                .user
-                .as_ref()
-                .is_some_and(|it| standing(it).is_offered());
+            explanation.override_file =
+                found.user.as_ref().is_some_and(|it| standing(it).is_offered());
             let facts = believed.facts(self, found.person());
             setup.verifier.explain(&facts, &found, &mut explanation)
         });

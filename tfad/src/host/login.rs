@@ -52,17 +52,8 @@ pub fn run(
     if !caller.is_admin() || believed.purpose != Purpose::Login {
         event.actor = Some(caller.describe(&*host.users));
     }
-    let mut login = Login {
-        host,
-        caller,
-        believed,
-        dialogue,
-        event,
-    };
-    match looked_up
-        .map_err(Refusal::from)
-        .and_then(|_| login.decide())
-    {
+    let mut login = Login { host, caller, believed, dialogue, event };
+    match looked_up.map_err(Refusal::from).and_then(|_| login.decide()) {
         Ok(next) => login.dialogue.finish(next),
         Err(refusal) => login.refuse(refusal),
     }
@@ -72,8 +63,7 @@ impl<'a> Login<'a> {
     fn decide(&mut self) -> Result<Next> {
         let host = self.host;
         self.believed.require_short_names()?;
-        host.tickets
-            .give_up(host, self.caller, &self.believed.claims.ticket);
+        host.tickets.give_up(host, self.caller, &self.believed.claims.ticket);
 
         let setup = host.setup();
         let service = &self.believed.claims.service;
@@ -90,11 +80,7 @@ impl<'a> Login<'a> {
         let facts = self.believed.facts(host, resolved.person());
 
         // The override comes first, because everything after it may be what is broken.
-        let Claims {
-            one_prompt,
-            no_safe_mode,
-            ..
-        } = self.believed.claims;
+        let Claims { one_prompt, no_safe_mode, .. } = self.believed.claims;
         let may_override =
             facts.may_change_things() && !(one_prompt || no_safe_mode || may_be_virtual);
         if let Some(user) = resolved.user.as_ref().filter(|_| may_override)
@@ -130,13 +116,7 @@ impl<'a> Login<'a> {
     /// Claims the user's override if there is one and they ask for it. With `None`, the usual
     /// second factor follows.
     fn offer_override(&mut self, user: &User) -> Result<Option<Claim>> {
-        let Host {
-            overrides,
-            tickets,
-            audit,
-            clock,
-            ..
-        } = self.host;
+        let Host { overrides, tickets, audit, clock, .. } = self.host;
         let standing = overrides.standing(user, clock.now().wall);
         for cause in &standing.ignored {
             audit.problem(&format!("an override file does not count: {cause}"));
@@ -147,12 +127,7 @@ impl<'a> Login<'a> {
             }
             return Ok(None);
         }
-        if self
-            .dialogue
-            .ask_for_bytes(OVERRIDE_PROMPT, false)?
-            .trim_ascii()
-            != OVERRIDE_WORD
-        {
+        if self.dialogue.ask_for_bytes(OVERRIDE_PROMPT, false)?.trim_ascii() != OVERRIDE_WORD {
             return Ok(None);
         }
         let claim = overrides.claim(user, clock.now().wall);
@@ -163,9 +138,7 @@ impl<'a> Login<'a> {
             }),
             Err(cause) => {
                 let name = &user.name;
-                audit.problem(&format!(
-                    "the override of {name:?} cannot be claimed: {cause}"
-                ));
+                audit.problem(&format!("the override of {name:?} cannot be claimed: {cause}"));
                 self.dialogue.say(Message::OverrideGone);
             }
         }
@@ -188,10 +161,7 @@ impl<'a> Login<'a> {
             event: self.event.clone(),
         });
         let ticket = ticket.map(|it| self.host.tickets.issue(self.host, it));
-        Ok(Next::Pass {
-            ticket: ticket.transpose()?,
-            digits,
-        })
+        Ok(Next::Pass { ticket: ticket.transpose()?, digits })
     }
 
     fn refuse(mut self, mut refusal: Refusal) -> Step {

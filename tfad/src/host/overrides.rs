@@ -48,10 +48,7 @@ struct Listed {
 impl Overrides {
     pub fn new(directories: Vec<PathBuf>, state_dir: &Path) -> Self {
         let owners = Owners::read(state_dir);
-        Self {
-            directories,
-            owners,
-        }
+        Self { directories, owners }
     }
 
     pub fn standing(&self, user: &User, now: Timestamp) -> Standing {
@@ -61,9 +58,7 @@ impl Overrides {
             match self.examine(&path, user, now) {
                 Ok(()) => standing.valid.push(path),
                 Err(cause) if cause.kind() == ErrorKind::NotFound => {}
-                Err(cause) => standing
-                    .ignored
-                    .push(format!("{}: {cause}", path.display())),
+                Err(cause) => standing.ignored.push(format!("{}: {cause}", path.display())),
             }
         }
         standing
@@ -123,11 +118,7 @@ impl Overrides {
             let claimant = || Some(name.strip_prefix(CLAIM_PREFIX)?.split_once('_')?.1);
             let user = name.strip_prefix(OVERRIDE_PREFIX).or_else(claimant)?.into();
             let is_claim = name.starts_with(CLAIM_PREFIX);
-            Some(Listed {
-                path,
-                user,
-                is_claim,
-            })
+            Some(Listed { path, user, is_claim })
         };
         let entries = listings.flatten().flatten();
         entries.filter_map(|entry| listed(entry.path())).collect()
@@ -195,10 +186,7 @@ fn read_terms(path: &Path, file: &Metadata) -> io::Result<Option<Terms>> {
     // `touch` under umask 077 leaves a file that the daemon cannot open, and need not.
     if file.len() > 0 {
         let mut options = OpenOptions::new();
-        let opened = options
-            .read(true)
-            .custom_flags(O_NOFOLLOW | O_NONBLOCK)
-            .open(path)?;
+        let opened = options.read(true).custom_flags(O_NOFOLLOW | O_NONBLOCK).open(path)?;
         let one_too_many = override_file::LONGEST as u64 + 1;
         opened.take(one_too_many).read_to_string(&mut text)?;
     }

@@ -51,18 +51,14 @@ impl Quotas {
         };
         has_room.then(|| {
             connections.insert(holder.clone(), held + 1);
-            Slot {
-                quotas: self,
-                holder,
-            }
+            Slot { quotas: self, holder }
         })
     }
 
     pub fn connections(&self) -> u32 {
         let connections = lock(&self.connections);
-        let counted_once = connections
-            .iter()
-            .filter(|(holder, _)| !matches!(holder, Holder::Invoker(_)));
+        let counted_once =
+            connections.iter().filter(|(holder, _)| !matches!(holder, Holder::Invoker(_)));
         counted_once.map(|(_, held)| held).sum()
     }
 

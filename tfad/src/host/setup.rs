@@ -31,11 +31,7 @@ pub struct Broken {
 
 impl Setup {
     pub fn new(config: Arc<Config>, verifier: impl Verifier + 'static) -> Self {
-        Self {
-            config,
-            verifier: Box::new(verifier),
-            trusted_uids: Mutex::default(),
-        }
+        Self { config, verifier: Box::new(verifier), trusted_uids: Mutex::default() }
     }
 
     pub(super) fn rights_of(

@@ -23,17 +23,10 @@ use crate::verifier::{Cancelled, Conversation, Purpose};
 use tfad_api::audit::{EventKind, Verdict};
 use tfad_api::login::{Claims, Next, Step};
 
-const ROOT: Caller = Caller {
-    uid: 0,
-    pid: None,
-    bus_name: None,
-};
+const ROOT: Caller = Caller { uid: 0, pid: None, bus_name: None };
 
 fn alice() -> Caller {
-    Caller {
-        uid: UIDS[0].1,
-        ..ROOT
-    }
+    Caller { uid: UIDS[0].1, ..ROOT }
 }
 
 /// Answers each prompt with what the function makes of it, and keeps all that was shown.
@@ -90,10 +83,7 @@ impl Bench {
 
     fn enroll(&self, user: &str) {
         self.edit(user, |account| {
-            *account = Account {
-                devices: vec![rfc_device()],
-                ..Account::default()
-            }
+            *account = Account { devices: vec![rfc_device()], ..Account::default() }
         });
     }
 
@@ -110,13 +100,7 @@ impl Bench {
         typist: impl FnMut(&str) -> String,
     ) -> (Next, String) {
         let mut typist = Typist(typist, Vec::new());
-        let last = run(
-            &self.daemon.host,
-            caller,
-            Purpose::Login,
-            claims,
-            &mut typist,
-        );
+        let last = run(&self.daemon.host, caller, Purpose::Login, claims, &mut typist);
         (last.next, [typist.1, last.messages].concat().join("\n"))
     }
 
@@ -150,18 +134,10 @@ impl Bench {
     }
 
     fn confirm(&self, next: &Next, user: &str) -> bool {
-        let Next::Pass {
-            ticket: Some(ticket),
-            ..
-        } = next
-        else {
+        let Next::Pass { ticket: Some(ticket), .. } = next else {
             panic!("the login got no ticket");
         };
-        self.daemon
-            .host
-            .tickets
-            .confirm(&self.daemon.host, &ROOT, ticket, user)
-            .is_ok()
+        self.daemon.host.tickets.confirm(&self.daemon.host, &ROOT, ticket, user).is_ok()
     }
 
     fn last_event(&self) -> Event {
@@ -192,10 +168,7 @@ const PREPARE: &[&str] = &[
 const VERIFY: &[(&str, Option<&str>)] = &[
     (r#"action = "compare", field = "f""#, Some("word")),
     (r#"action = "device""#, Some(CODES[0])),
-    (
-        r#"action = "exec", command = ["/quiet"]"#,
-        Some(OUTSIDE_ANSWER),
-    ),
+    (r#"action = "exec", command = ["/quiet"]"#, Some(OUTSIDE_ANSWER)),
     (r#"action = "exec", command = ["/fail"]"#, Some("nothing")),
     (
         r#"action = "webhook", url = "https://example.org/", expect = { status = 200 }"#,
@@ -245,11 +218,7 @@ fn no_login_is_admitted_without_an_allow_or_a_passed_check() {
             seen.set(counts);
         }
     });
-    assert!(
-        seen.get().iter().all(|&count| count >= 10),
-        "too few cases: {:?}",
-        seen.get()
-    );
+    assert!(seen.get().iter().all(|&count| count >= 10), "too few cases: {:?}", seen.get());
 }
 
 #[test]
@@ -258,10 +227,7 @@ fn what_nss_cannot_tell_is_never_an_exemption() {
     assert!(bench.login("flaky", "") == Next::Unavailable);
     assert!(bench.login("nobody", "") == Next::Refuse);
     let handler = "[[handler]]\nname = 'h'\nprepare = [{ action = 'allow' }]";
-    for condition in [
-        "unless = { group = ['typo'] }",
-        "when = { group = ['staff', 'typo'] }",
-    ] {
+    for condition in ["unless = { group = ['typo'] }", "when = { group = ['staff', 'typo'] }"] {
         assert!(bench.configure(&format!("{handler}\n{condition}")));
         assert!(bench.login("alice", "") == Next::Unavailable, "{condition}");
     }
@@ -292,10 +258,7 @@ fn during_a_wait_a_right_code_is_neither_admitted_nor_spent_nor_told_apart() {
 
 #[test]
 fn an_answer_is_throttled_when_it_arrives_whatever_judges_it() {
-    for (check, right) in VERIFY[..3]
-        .iter()
-        .map(|(check, right)| (check, right.unwrap()))
-    {
+    for (check, right) in VERIFY[..3].iter().map(|(check, right)| (check, right.unwrap())) {
         let bench = Bench::new(&format!(
             "[throttle]\nfree_attempts = 1\n[[handler]]\nname = 'h'\nverify = [{{ {check} }}]\n\
              prepare = [{{ {} }}, {{ action = 'ask', message = '?' }}]",
@@ -329,11 +292,7 @@ fn a_caller_without_privileges_is_not_believed() {
     bench.enroll("alice");
     bench.enroll("bob");
     assert!(bench.converse(&alice, claims("bob"), only_a_code) == Next::Refuse);
-    assert!(is_pass(&bench.converse(
-        &alice,
-        claims("alice"),
-        only_a_code
-    )));
+    assert!(is_pass(&bench.converse(&alice, claims("alice"), only_a_code)));
 }
 
 #[test]
@@ -352,11 +311,7 @@ fn an_admins_su_does_not_forgive_another_users_guesses() {
     let bench = Bench::new("");
     bench.enroll("alice");
     let su = |ruser: &str, code: &str| {
-        let claims = Claims {
-            ruser: ruser.into(),
-            rhost: String::new(),
-            ..claims("alice")
-        };
+        let claims = Claims { ruser: ruser.into(), rhost: String::new(), ..claims("alice") };
         bench.converse(&ROOT, claims, |_| code.into())
     };
     assert!(su("mallory", "000000") == Next::Refuse);

@@ -76,9 +76,9 @@ impl Tickets {
             return Err(cause.into());
         }
         let kept = match ticket.promise {
-            Promise::Override(claim) => claim
-                .use_up()
-                .map_err(|cause| format!("the override is gone: {cause}")),
+            Promise::Override(claim) => {
+                claim.use_up().map_err(|cause| format!("the override is gone: {cause}"))
+            }
             Promise::Changes(changes) => changes
                 .commit(&ticket.event)
                 .map_err(|it| format!("{}; {UNCHANGED}", it.detail.unwrap_or_default())),
@@ -96,9 +96,8 @@ impl Tickets {
     /// Drops the tickets that nothing was heard of in time. Call this every second or so.
     pub fn expire(&self, host: &Host) {
         let now = host.clock.now();
-        let too_old: Vec<_> = lock(&self.0)
-            .extract_if(|_, ticket| ticket.is_too_old(&now))
-            .collect();
+        let too_old: Vec<_> =
+            lock(&self.0).extract_if(|_, ticket| ticket.is_too_old(&now)).collect();
         for (_, ticket) in too_old {
             ticket.lapse(host, "the program never told how the login ended");
         }
@@ -120,8 +119,7 @@ impl Tickets {
 
 impl Ticket {
     fn is_too_old(&self, now: &Moment) -> bool {
-        now.since(&self.issued)
-            .is_some_and(|age| age >= TICKET_LASTS)
+        now.since(&self.issued).is_some_and(|age| age >= TICKET_LASTS)
     }
 
     /// Fails unless the stack passed in time, and for the person who earned the ticket.
@@ -177,9 +175,5 @@ impl Ticket {
 }
 
 fn log_lapse(host: &Host, login: Event, detail: String) {
-    host.record_urgently(Event {
-        kind: EventKind::Lapse,
-        detail: Some(detail),
-        ..login
-    });
+    host.record_urgently(Event { kind: EventKind::Lapse, detail: Some(detail), ..login });
 }

@@ -34,8 +34,5 @@ pub fn may_include(service: &str, state_dir: &Path, broken: &Broken) -> bool {
     let noted =
         fs::read_to_string(state_dir.join(paths::VIRTUAL_SERVICES_FILE)).unwrap_or_default();
     let listed = broken.virtual_services.iter().map(String::as_str);
-    noted
-        .lines()
-        .chain(listed)
-        .any(|name| name.eq_ignore_ascii_case(service))
+    noted.lines().chain(listed).any(|name| name.eq_ignore_ascii_case(service))
 }

@@ -55,9 +55,9 @@ impl Registry {
                 "this host is in a fleet, and its own registry is now {}, with its -wal file",
                 path.display()
             )),
-            Err(cause) => self.audit.problem(&format!(
-                "cannot set this host's own registry aside: {cause}"
-            )),
+            Err(cause) => {
+                self.audit.problem(&format!("cannot set this host's own registry aside: {cause}"))
+            }
         }
     }
 
@@ -70,12 +70,7 @@ impl Registry {
                 self.names.identity.path.display()
             ));
         }
-        for name in self
-            .names
-            .local_accounts
-            .iter()
-            .filter(|_| self.names.is_fleet)
-        {
+        for name in self.names.local_accounts.iter().filter(|_| self.names.is_fleet) {
             let warning = self.warn_about(name);
             warnings.extend(warning.unwrap_or_else(|error| Some(error.to_string())));
         }
@@ -93,7 +88,9 @@ impl Registry {
         let from = local(host_name, "");
         let from = from.trim_end_matches(':');
         let (records, _) = self.with_key(|key| self.store.page(&key.id, from, MOST_NAMESAKES))?;
-        let namesake = (records.iter().filter(|record| record.devices > 0))
+        let namesake = records
+            .iter()
+            .filter(|record| record.devices > 0)
             .filter_map(|record| split_local(&record.name))
             .find(|&(host, account)| account == name && host.split('+').next() == Some(host_name));
         Ok(namesake.map(|(host, _)| {

@@ -20,11 +20,9 @@ impl Registry {
 pub(super) fn fit(name: &str, account: &mut Account, stored: u32) -> Result<(), Error> {
     account.fit_into(stored);
     match account.format() {
-        needed if needed > stored => Err(Error::NeedsMigration {
-            record: name.into(),
-            needed,
-            stored,
-        }),
+        needed if needed > stored => {
+            Err(Error::NeedsMigration { record: name.into(), needed, stored })
+        }
         _ => Ok(()),
     }
 }

@@ -61,12 +61,8 @@ impl Identity {
 
     pub fn was_made_elsewhere(&self) -> bool {
         let text = fs::read_to_string(&self.path).unwrap_or_default();
-        let made_on = text
-            .lines()
-            .nth(1)
-            .map(str::trim)
-            .filter(|it| !it.is_empty());
-        (made_on.zip(machine())).is_some_and(|(made_on, here)| made_on != here)
+        let made_on = text.lines().nth(1).map(str::trim).filter(|it| !it.is_empty());
+        made_on.zip(machine()).is_some_and(|(made_on, here)| made_on != here)
     }
 
     fn write(&self, text: &str) -> io::Result<()> {

@@ -32,20 +32,14 @@ pub struct Key {
 impl Key {
     fn new(bytes: &KeyBytes) -> Option<Self> {
         let cipher = XChaCha20Poly1305::new_from_slice(bytes.expose()).ok()?;
-        Some(Self {
-            id: bytes.id(),
-            cipher,
-        })
+        Some(Self { id: bytes.id(), cipher })
     }
 
     /// Encrypts a record: a random nonce, then the ciphertext. It opens only under the same record
     /// name.
     pub fn seal(&self, name: &str, plain: &[u8]) -> Result<Vec<u8>, Error> {
         let nonce = random::bytes(NONCE_LENGTH)?;
-        let payload = Payload {
-            msg: plain,
-            aad: name.as_bytes(),
-        };
+        let payload = Payload { msg: plain, aad: name.as_bytes() };
         let sealed = (XNonce::try_from(nonce.as_slice()).ok())
             .and_then(|nonce| self.cipher.encrypt(&nonce, payload).ok())
             .ok_or_else(|| Error::Damaged(name.into()))?;
@@ -53,20 +47,11 @@ impl Key {
     }
 
     pub fn open(&self, name: &str, sealed: &[u8]) -> Result<Zeroizing<Vec<u8>>, Error> {
-        let plain = sealed
-            .split_at_checked(NONCE_LENGTH)
-            .and_then(|(nonce, msg)| {
-                let payload = Payload {
-                    msg,
-                    aad: name.as_bytes(),
-                };
-                self.cipher
-                    .decrypt(&XNonce::try_from(nonce).ok()?, payload)
-                    .ok()
-            });
-        plain
-            .map(Zeroizing::new)
-            .ok_or_else(|| Error::Damaged(name.into()))
+        let plain = sealed.split_at_checked(NONCE_LENGTH).and_then(|(nonce, msg)| {
+            let payload = Payload { msg, aad: name.as_bytes() };
+            self.cipher.decrypt(&XNonce::try_from(nonce).ok()?, payload).ok()
+        });
+        plain.map(Zeroizing::new).ok_or_else(|| Error::Damaged(name.into()))
     }
 }
 
@@ -79,11 +64,7 @@ pub struct KeyFiles {
 impl KeyFiles {
     pub fn new(state_dir: &Path) -> Self {
         let path = state_dir.join(paths::KEY_FILE);
-        Self {
-            directory: state_dir.into(),
-            new_path: path.with_extension("new"),
-            path,
-        }
+        Self { directory: state_dir.into(), new_path: path.with_extension("new"), path }
     }
 
     pub fn current(&self) -> Result<Option<Key>, Error> {
@@ -163,7 +144,9 @@ fn read(path: &Path) -> Result<Option<Key>, Error> {
         Err(cause) if cause.kind() == ErrorKind::InvalidData => Err(not_a_key()),
         Err(cause) => Err(cause),
         Ok(_) if is_newer(&text) => Err(io::Error::other("its format needs a newer tfad")),
-        Ok(_) => (text.trim().strip_prefix(FORMAT_1))
+        Ok(_) => text
+            .trim()
+            .strip_prefix(FORMAT_1)
             .and_then(|encoded| BASE64.decode(encoded.as_bytes()).ok())
             .and_then(|bytes| Key::new(&bytes.into()))
             .map(Some)

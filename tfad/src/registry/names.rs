@@ -38,11 +38,7 @@ impl Names {
 
     /// The record that an audit event is filed under.
     pub fn of_user(&self, Who { user, is_virtual }: &Who) -> Option<String> {
-        let kind = if *is_virtual {
-            AccountId::Virtual
-        } else {
-            AccountId::Unix
-        };
+        let kind = if *is_virtual { AccountId::Virtual } else { AccountId::Unix };
         self.of(&kind(user.clone())).ok()
     }
 
@@ -159,20 +155,14 @@ mod tests {
 
         assert_eq!(other.restored("unix:root", &own).unwrap(), record);
         assert_eq!(other.restored("unix:alice", &own).unwrap(), "unix:alice");
-        assert_eq!(
-            other_alone.restored("unix:root", &own).unwrap(),
-            "unix:root"
-        );
+        assert_eq!(other_alone.restored("unix:root", &own).unwrap(), "unix:root");
         assert_eq!(other.restored(&record, &fleets).unwrap(), record);
         assert_eq!(alone.restored(&record, &fleets).unwrap(), "unix:root");
         assert_eq!(other_alone.restored(&record, &fleets), None);
         // The root that some hosts of the fleet share is not this host's.
         assert_eq!(joined.restored("unix:root", &fleets).unwrap(), "unix:root");
         assert_eq!(alone.restored("unix:root", &fleets), None);
-        let nameless = Source {
-            host_id: None,
-            ..own
-        };
+        let nameless = Source { host_id: None, ..own };
         assert_eq!(other.restored("unix:root", &nameless), None);
     }
 }

@@ -124,11 +124,9 @@ impl<'a, R: BufRead + Seek> Merge<'a, R> {
             };
             match format_if_empty {
                 None => store.update(&key.id, &names, Box::new(measure))?,
-                Some(format) => drop(measure(Found {
-                    sealed: vec![None; names.len()],
-                    clock: None,
-                    format,
-                })),
+                Some(format) => {
+                    drop(measure(Found { sealed: vec![None; names.len()], clock: None, format }))
+                }
             }
         }
         Ok(bytes)
@@ -174,15 +172,13 @@ impl<R: BufRead + Seek> Batches for Merge<'_, R> {
         }
         let (names, saved): (Vec<_>, Vec<_>) = std::mem::take(&mut self.batch).into_iter().unzip();
         let event = self.event.take_if(|_| self.is_last_batch);
-        let decided = self
-            .registry
-            .decide(self.key, &names, found, |accounts, transaction| {
-                for ((name, account), versions) in names.iter().zip(accounts).zip(saved) {
-                    merge(name, account, versions, &mut self.report);
-                }
-                event.into_iter().for_each(|event| transaction.log(event));
-                Ok(())
-            });
+        let decided = self.registry.decide(self.key, &names, found, |accounts, transaction| {
+            for ((name, account), versions) in names.iter().zip(accounts).zip(saved) {
+                merge(name, account, versions, &mut self.report);
+            }
+            event.into_iter().for_each(|event| transaction.log(event));
+            Ok(())
+        });
         match decided {
             Ok(((), writes)) => {
                 self.logged.clone_from(&writes.events);
@@ -210,9 +206,6 @@ fn merge(name: &str, account: &mut Account, versions: Vec<Account>, report: &mut
 fn conflict(report: &mut Restored, record: &str, detail: String) {
     report.conflict_count += 1;
     if report.conflicts.len() < MOST_CONFLICTS {
-        report.conflicts.push(Conflict {
-            record: record.into(),
-            detail,
-        });
+        report.conflicts.push(Conflict { record: record.into(), detail });
     }
 }

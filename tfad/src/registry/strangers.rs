@@ -46,10 +46,7 @@ pub fn is_stranger(record: &str, account: &Account) -> bool {
     if !record.starts_with(VIRTUAL) || account.is_enrolled() || !account.attributes.is_empty() {
         return false;
     }
-    let only_a_throttle = Account {
-        throttle: account.throttle.clone(),
-        ..Account::default()
-    };
+    let only_a_throttle = Account { throttle: account.throttle.clone(), ..Account::default() };
     to_json(account) == to_json(&only_a_throttle)
 }
 
@@ -76,10 +73,7 @@ impl Registry {
         let sweeper = self.sweeper.clone();
         let order = Ordering::SeqCst;
         let count_down = |left: u32| left.checked_sub(1);
-        let is_due = sweeper
-            .names_until_due
-            .fetch_update(order, order, count_down)
-            .is_err();
+        let is_due = sweeper.names_until_due.fetch_update(order, order, count_down).is_err();
         if !is_due || sweeper.is_sweeping.swap(true, order) {
             return;
         }

@@ -79,22 +79,15 @@ fn nothing_sealed_with_the_old_key_stays_on_disk() {
     registry.rekey(Event::default()).unwrap();
     for file in ["registry.db", "registry.db-wal"] {
         let bytes = fs::read(bench.directory.path().join(file)).unwrap();
-        assert!(
-            !bytes.windows(32).any(|window| window == &old[..32]),
-            "{file}"
-        );
+        assert!(!bytes.windows(32).any(|window| window == &old[..32]), "{file}");
     }
 }
 
 #[test]
 fn a_record_opens_only_under_its_own_name() {
     let mut bench = with_alice();
-    bench.restart(|state| {
-        sql(
-            state,
-            "INSERT INTO record SELECT 'unix:bob', 1, sealed FROM record",
-        )
-    });
+    bench
+        .restart(|state| sql(state, "INSERT INTO record SELECT 'unix:bob', 1, sealed FROM record"));
     let bob = registry(&bench).read(&AccountId::Unix("bob".into()));
     assert!(matches!(bob, Err(Error::Damaged(_))));
     assert!(is_enrolled(&bench).unwrap());
@@ -131,13 +124,7 @@ fn a_change_that_fails_leaves_neither_its_writes_nor_its_events() {
         Err::<(), _>(Error::Lost)
     });
     assert!(failed.is_err() && is_enrolled(&bench).unwrap());
-    assert!(
-        registry(&bench)
-            .log(&Log::default())
-            .unwrap()
-            .events
-            .is_empty()
-    );
+    assert!(registry(&bench).log(&Log::default()).unwrap().events.is_empty());
 }
 
 #[test]
@@ -155,10 +142,7 @@ fn a_key_that_cannot_be_read_or_is_newer_is_not_lost() {
     type Mishap = fn(&Path);
     let mishaps: [(Mishap, bool); 4] = [
         (|key| fs::create_dir(key).unwrap(), false),
-        (
-            |key| fs::create_dir(key.with_extension("new")).unwrap(),
-            false,
-        ),
+        (|key| fs::create_dir(key.with_extension("new")).unwrap(), false),
         (|key| fs::write(key, "tfa-key-2 AAAA").unwrap(), false),
         (|key| fs::write(key, "tfa-key-1 AAAA").unwrap(), true),
     ];

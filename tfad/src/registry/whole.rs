@@ -21,15 +21,9 @@ impl Registry {
         let (records, key) = self.with_key(|key| self.store.all(&key.id))?;
         let entries = records.into_iter().map(move |record| {
             let account = unseal(&key, &record.name, Some(&record.sealed))?;
-            Ok(Entry {
-                record: record.name,
-                account,
-            })
+            Ok(Entry { record: record.name, account })
         });
-        Ok(
-            entries
-                .filter(|entry| !matches!(entry, Ok(it) if is_stranger(&it.record, &it.account))),
-        )
+        Ok(entries.filter(|entry| !matches!(entry, Ok(it) if is_stranger(&it.record, &it.account))))
     }
 
     /// Writes the next key, unless there is one, and returns its file.
@@ -56,10 +50,7 @@ impl Registry {
         };
         let mut failure = None;
         let rewrite = |records: Vec<Record>| match records.into_iter().map(reseal).collect() {
-            Ok(records) => Some(Writes {
-                records,
-                events: vec![event.clone()],
-            }),
+            Ok(records) => Some(Writes { records, events: vec![event.clone()] }),
             Err(error) => {
                 failure = Some(error);
                 None

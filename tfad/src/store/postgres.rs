@@ -44,11 +44,7 @@ pub struct Postgres {
 
 impl Postgres {
     pub fn new(settings: &tfad_config::Store, namer: AccountNamer) -> Self {
-        Self {
-            pool: Pool::new(Connector::new(settings)),
-            namer,
-            warnings: Mutex::default(),
-        }
+        Self { pool: Pool::new(Connector::new(settings)), namer, warnings: Mutex::default() }
     }
 
     /// Writes and commits, and returns the ids that the audit events got.
@@ -106,11 +102,7 @@ impl Store for Postgres {
         let select = "SELECT sealed FROM tfa_record WHERE name = $1";
         self.pool.run(
             Workload::Login,
-            async |connection| {
-                connection
-                    .look(key_id, select, &[(&name, Type::TEXT)])
-                    .await
-            },
+            async |connection| connection.look(key_id, select, &[(&name, Type::TEXT)]).await,
             async |_, (rows, header)| {
                 Ok(Found {
                     sealed: vec![rows.first().map(|row| row.try_get(0)).transpose()?],
@@ -139,22 +131,10 @@ impl Store for Postgres {
             async |connection, (header, sealed)| {
                 let (clock, format) = (Some(header.now), header.format);
                 let writes = match sealed {
-                    Some(sealed) => change(Found {
-                        sealed,
-                        clock,
-                        format,
-                    }),
+                    Some(sealed) => change(Found { sealed, clock, format }),
                     None => {
                         let sealed = records::find(connection, names).await?;
-                        connection
-                            .meanwhile(|| {
-                                change(Found {
-                                    sealed,
-                                    clock,
-                                    format,
-                                })
-                            })
-                            .await
+                        connection.meanwhile(|| change(Found { sealed, clock, format })).await
                     }
                 };
                 self.write_and_commit(connection, &writes).await
@@ -177,33 +157,26 @@ impl Store for Postgres {
             Destination::Replacing { key_id } => Ok(connection.open(access, key_id).await?.format),
             Destination::New { format } => connection.begin(access).await.map(|()| *format),
         };
-        self.pool
-            .run(Workload::Bulk, start, async |connection, format| {
-                match destination {
-                    Destination::Existing => {}
-                    Destination::Replacing { .. } => {
-                        records::start_over(connection, key_id).await?
-                    }
-                    Destination::New { .. } => match schema::header(connection).await? {
-                        Some(_) => return Err(PgError::OtherKey),
-                        None => schema::create(connection, key_id, format).await?,
-                    },
-                }
-                while let Some(names) = batches.next_names() {
-                    let (header, sealed) =
-                        join(Header::read(connection), records::find(connection, &names)).await;
-                    let (clock, sealed) = (Some(header?.now), sealed?);
-                    let Some(writes) = batches.decide(Found {
-                        sealed,
-                        clock,
-                        format,
-                    }) else {
-                        return Ok(connection.client.batch_execute("ROLLBACK").await?);
-                    };
-                    records::write(connection, &writes, &self.namer).await?;
-                }
-                connection.commit().await
-            })
+        self.pool.run(Workload::Bulk, start, async |connection, format| {
+            match destination {
+                Destination::Existing => {}
+                Destination::Replacing { .. } => records::start_over(connection, key_id).await?,
+                Destination::New { .. } => match schema::header(connection).await? {
+                    Some(_) => return Err(PgError::OtherKey),
+                    None => schema::create(connection, key_id, format).await?,
+                },
+            }
+            while let Some(names) = batches.next_names() {
+                let (header, sealed) =
+                    join(Header::read(connection), records::find(connection, &names)).await;
+                let (clock, sealed) = (Some(header?.now), sealed?);
+                let Some(writes) = batches.decide(Found { sealed, clock, format }) else {
+                    return Ok(connection.client.batch_execute("ROLLBACK").await?);
+                };
+                records::write(connection, &writes, &self.namer).await?;
+            }
+            connection.commit().await
+        })
     }
 
     fn remove(&self, key_id: &str, records: &[Record]) -> Result<()> {
@@ -238,11 +211,7 @@ impl Store for Postgres {
     fn all(&self, key_id: &str) -> Result<Vec<Record>> {
         self.pool.run(
             Workload::Bulk,
-            async |connection| {
-                connection
-                    .open(&Access::Snapshot(Workload::Bulk), key_id)
-                    .await
-            },
+            async |connection| connection.open(&Access::Snapshot(Workload::Bulk), key_id).await,
             async |connection, _| {
                 let records = records::all(connection).await?;
                 connection.commit().await.map(|()| records)
@@ -267,12 +236,7 @@ impl Store for Postgres {
 
     fn log(&self, key_id: &str, query: &Log) -> Result<LogPage> {
         let account = query.account.as_ref().map(|who| (self.namer)(who));
-        audit::page(
-            &self.pool,
-            key_id,
-            query,
-            account.map(Option::unwrap_or_default),
-        )
+        audit::page(&self.pool, key_id, query, account.map(Option::unwrap_or_default))
     }
 
     fn status(&self, key_id: &str) -> Result<StoreStatus> {
@@ -290,11 +254,7 @@ impl Store for Postgres {
             Workload::Login,
             async |connection| connection.look(key_id, select, &[]).await,
             async |connection, (rows, header)| {
-                describe(
-                    connection,
-                    header.format,
-                    rows.first().ok_or(PgError::NoRow)?,
-                )
+                describe(connection, header.format, rows.first().ok_or(PgError::NoRow)?)
             },
         )?;
         *lock(&self.warnings) = warnings;

@@ -114,11 +114,7 @@ impl Sqlite {
         let advice = match &error {
             &DbError::Newer(found) => {
                 let known = FORMAT;
-                return Error::Newer {
-                    location,
-                    found,
-                    known,
-                };
+                return Error::Newer { location, found, known };
             }
             DbError::Sql(error) => match error.sqlite_error_code() {
                 Some(ErrorCode::NotADatabase | ErrorCode::DatabaseCorrupt) => {
@@ -135,9 +131,7 @@ impl Sqlite {
 
 impl Store for Sqlite {
     fn key_id(&self) -> Result<Option<String>> {
-        Ok(self
-            .with(false, |database| Ok(database.key_id.clone()))?
-            .flatten())
+        Ok(self.with(false, |database| Ok(database.key_id.clone()))?.flatten())
     }
 
     fn migrate(&self, key_id: &str) -> Result<u32> {
@@ -276,9 +270,8 @@ impl Store for Sqlite {
                  ORDER BY id",
             )?;
             let since = query.since.map(|since| since.as_second());
-            let (user, is_virtual) = (query.account.as_ref())
-                .map(|who| (&who.user, who.is_virtual))
-                .unzip();
+            let (user, is_virtual) =
+                query.account.as_ref().map(|who| (&who.user, who.is_virtual)).unzip();
             let mut rows = select.query(params![after, next, since, user, is_virtual])?;
             let (mut events, mut bytes) = (Vec::new(), 0);
             while let Some(row) = rows.next()? {
@@ -290,40 +283,31 @@ impl Store for Sqlite {
                     break;
                 }
             }
-            Ok(LogPage {
-                events,
-                next,
-                more: next < last,
-            })
+            Ok(LogPage { events, next, more: next < last })
         })
     }
 
     fn status(&self, key_id: &str) -> Result<StoreStatus> {
-        self.with_key(
-            key_id,
-            |Database {
-                 connection, format, ..
-             }| {
-                let (accounts, devices, tokens): (u32, u32, u32) = connection.query_row(
-                    "SELECT count(*) FILTER (WHERE NOT token),
+        self.with_key(key_id, |Database { connection, format, .. }| {
+            let (accounts, devices, tokens): (u32, u32, u32) = connection.query_row(
+                "SELECT count(*) FILTER (WHERE NOT token),
                         coalesce(sum(devices) FILTER (WHERE NOT token), 0),
                         count(*) FILTER (WHERE token)
                  FROM (SELECT devices, name GLOB 'token:*' AS token FROM record WHERE devices > 0)",
-                    [],
-                    |row| row.try_into(),
-                )?;
-                Ok(StoreStatus {
-                    kind: "sqlite".into(),
-                    location: self.path.display().to_string(),
-                    format: *format,
-                    newest_format: Some(FORMAT),
-                    account_count: accounts.into(),
-                    device_count: devices.into(),
-                    unassigned_token_count: tokens.into(),
-                    clock_offset_seconds: None,
-                })
-            },
-        )
+                [],
+                |row| row.try_into(),
+            )?;
+            Ok(StoreStatus {
+                kind: "sqlite".into(),
+                location: self.path.display().to_string(),
+                format: *format,
+                newest_format: Some(FORMAT),
+                account_count: accounts.into(),
+                device_count: devices.into(),
+                unassigned_token_count: tokens.into(),
+                clock_offset_seconds: None,
+            })
+        })
     }
 
     fn warnings(&self) -> Vec<String> {

@@ -42,10 +42,7 @@ on_both_stores![
 ];
 
 pub fn settings(server: &tfa_tests::Postgres) -> tfad_config::Store {
-    tfad_config::Store {
-        url: Some(server.url().into()),
-        ..tfad_config::Store::default()
-    }
+    tfad_config::Store { url: Some(server.url().into()), ..tfad_config::Store::default() }
 }
 
 fn postgres(server: &tfa_tests::Postgres) -> Postgres {
@@ -53,18 +50,11 @@ fn postgres(server: &tfa_tests::Postgres) -> Postgres {
 }
 
 fn record(name: &str, sealed: &[u8]) -> Record {
-    Record {
-        name: name.into(),
-        sealed: sealed.into(),
-        devices: 2,
-    }
+    Record { name: name.into(), sealed: sealed.into(), devices: 2 }
 }
 
 fn records(records: impl IntoIterator<Item = Record>) -> Writes {
-    Writes {
-        records: records.into_iter().collect(),
-        events: Vec::new(),
-    }
+    Writes { records: records.into_iter().collect(), events: Vec::new() }
 }
 
 fn create_with(store: &dyn Store, contents: impl IntoIterator<Item = Record>) {
@@ -86,7 +76,7 @@ fn event(user: &str, second: i64) -> Event {
 
 fn append(store: &dyn Store, events: Vec<Event>) {
     let records = Vec::new();
-    (store.update(KEY, &[], Box::new(|_| Writes { records, events }))).unwrap();
+    store.update(KEY, &[], Box::new(|_| Writes { records, events })).unwrap();
 }
 
 fn read_log(store: &dyn Store, query: &mut Log) -> Vec<Event> {
@@ -104,16 +94,8 @@ fn read_log(store: &dyn Store, query: &mut Log) -> Vec<Event> {
 /// Adds a byte to each record.
 fn grow(store: &dyn Store, names: &[String]) {
     let change = |found: Found| {
-        let grown = found
-            .sealed
-            .into_iter()
-            .map(|old| [old.unwrap_or_default(), vec![0]].concat());
-        records(
-            names
-                .iter()
-                .zip(grown)
-                .map(|(name, new)| record(name, &new)),
-        )
+        let grown = found.sealed.into_iter().map(|old| [old.unwrap_or_default(), vec![0]].concat());
+        records(names.iter().zip(grown).map(|(name, new)| record(name, &new)))
     };
     store.update(KEY, names, Box::new(change)).unwrap();
 }
@@ -137,18 +119,11 @@ fn tables_are_created_once(store: &dyn Store) {
     let key = created.iter().position(|&did| did).unwrap().to_string();
     assert_eq!(store.key_id().unwrap().unwrap(), key);
     put(store, &key, contents);
-    assert_eq!(
-        store.read(&key, "unix:a").unwrap().sealed,
-        [Some(b"\0\xff".into())]
-    );
+    assert_eq!(store.read(&key, "unix:a").unwrap().sealed, [Some(b"\0\xff".into())]);
     assert_eq!(store.read(&key, "unix:b").unwrap().sealed, [None]);
     let status = store.status(&key).unwrap();
     assert_eq!(
-        [
-            status.account_count,
-            status.device_count,
-            status.unassigned_token_count
-        ],
+        [status.account_count, status.device_count, status.unassigned_token_count],
         [1, 2, 1]
     );
     assert_eq!(store.warnings(), [""; 0]);
@@ -236,11 +211,7 @@ fn batches_are_loaded_all_or_none(store: &dyn Store) {
         ("new", Destination::Replacing { key_id: KEY.into() }, 2),
     ] {
         let before = state();
-        let load = |batches| {
-            store
-                .load(key, &destination, 0, &mut Growth(batches))
-                .unwrap()
-        };
+        let load = |batches| store.load(key, &destination, 0, &mut Growth(batches)).unwrap();
         load(vec![false, true]);
         assert_eq!(state(), before);
         load(vec![true, true]);
@@ -268,10 +239,7 @@ fn the_log_is_read_in_order_by_account_and_by_time(store: &dyn Store) {
     let mut follower = Log::default();
     assert_eq!(read_log(store, &mut follower), []);
     let users = ["alice", "nul\0"].into_iter().cycle();
-    let mut events: Vec<_> = users
-        .zip(0..2500)
-        .map(|(user, at)| event(user, at))
-        .collect();
+    let mut events: Vec<_> = users.zip(0..2500).map(|(user, at)| event(user, at)).collect();
     events[2498].is_virtual = true;
     append(store, events.clone());
     assert_eq!(read_log(store, &mut follower), events);
@@ -279,17 +247,11 @@ fn the_log_is_read_in_order_by_account_and_by_time(store: &dyn Store) {
     assert_eq!(read_log(store, &mut follower), [event("bob", 0)]);
 
     let mut query = Log {
-        account: Some(Who {
-            user: "alice".into(),
-            is_virtual: false,
-        }),
+        account: Some(Who { user: "alice".into(), is_virtual: false }),
         since: Some(events[2494].time),
         after: None,
     };
-    assert_eq!(
-        read_log(store, &mut query),
-        [event("alice", 2494), event("alice", 2496)]
-    );
+    assert_eq!(read_log(store, &mut query), [event("alice", 2494), event("alice", 2496)]);
 }
 
 #[test]
@@ -327,10 +289,7 @@ fn a_fleets_log_keeps_its_last_million_events() {
     append(&store, vec![event("old", 0); 200]);
     server.sql("ALTER TABLE tfa_audit ALTER id RESTART 1000191");
     append(&store, vec![event("new", 0); 2]);
-    assert_eq!(
-        server.sql("SELECT min(id), max(id) FROM tfa_audit"),
-        "193|1000192"
-    );
+    assert_eq!(server.sql("SELECT min(id), max(id) FROM tfa_audit"), "193|1000192");
     assert_eq!(read_log(&store, &mut Log::default()).len(), 10);
 }
 

@@ -51,15 +51,7 @@ impl<'a> Checker<'a> {
         request: &'a Request<'a>,
         event: &'a Event,
     ) -> Self {
-        Self {
-            registry,
-            policy,
-            request,
-            event,
-            passed: Vec::new(),
-            sends: 0,
-            notices: None,
-        }
+        Self { registry, policy, request, event, passed: Vec::new(), sends: 0, notices: None }
     }
 
     pub fn passed(&self) -> &[Passed] {
@@ -112,15 +104,11 @@ impl<'a> Checker<'a> {
                     Some(_) => Message::UsedTimeCode,
                     None => Message::UsedRecoveryCode,
                 };
-                Refusal::new(Reason::UsedCode)
-                    .telling(message)
-                    .of_device(device)
+                Refusal::new(Reason::UsedCode).telling(message).of_device(device)
             }
             Ok(Guessed::Judged(Judgement::FutureMark { device, seconds })) => {
                 let refusal = Refusal::new(Reason::FutureMark).telling(Message::FutureMark);
-                refusal
-                    .because(future_mark_in_words(seconds))
-                    .of_device(Some(device))
+                refusal.because(future_mark_in_words(seconds)).of_device(Some(device))
             }
             Ok(Guessed::Judged(Judgement::Wrong)) => self.wrong_code(owner, missed, typed)?,
             Err(refusal) => refusal,
@@ -147,16 +135,11 @@ impl<'a> Checker<'a> {
         };
         if let Diagnosis::WrongClock { seconds } = diagnosis {
             let disclose = |account: &mut Account| account.disclose(&device.id(), seconds, now);
-            if !self
-                .registry
-                .update(owner, |account, _| Result::Ok(disclose(account)))?
-            {
+            if !self.registry.update(owner, |account, _| Result::Ok(disclose(account)))? {
                 return Ok(refusal);
             }
         }
-        Ok(refusal
-            .because(diagnosis)
-            .of_device(Some(device.name.clone())))
+        Ok(refusal.because(diagnosis).of_device(Some(device.name.clone())))
     }
 
     /// Counts a response that the handler has compared with a field of its storage.
@@ -165,9 +148,7 @@ impl<'a> Checker<'a> {
         // The field may hold an attribute, or a code that was sent to one.
         let began_with = self.request.snapshot();
         let judge = |account: &mut Account, now| {
-            began_with
-                .still_holds(account, now)
-                .map_err(Refusal::unconfirmed)?;
+            began_with.still_holds(account, now).map_err(Refusal::unconfirmed)?;
             Ok(right_if(is_right && account.throttle.wait().is_none()))
         };
         match self.guess(self.request.id(), is_last, judge)? {
@@ -199,11 +180,7 @@ impl<'a> Checker<'a> {
         })?;
         unchanged.map_err(Refusal::unconfirmed)?;
         let proof = Proof::Response;
-        self.passed.push(Passed {
-            id,
-            proof,
-            snapshot,
-        });
+        self.passed.push(Passed { id, proof, snapshot });
         Ok(())
     }
 
@@ -212,9 +189,7 @@ impl<'a> Checker<'a> {
         require_answer(code)?;
         let judge = |account: &mut Account, now| {
             let invitation = account.open_invitation(now);
-            Ok(right_if(
-                invitation.is_some_and(|it| it.code.holds(code.expose())),
-            ))
+            Ok(right_if(invitation.is_some_and(|it| it.code.holds(code.expose()))))
         };
         match self.guess(id, false, judge)? {
             Guessed::Judged(Judgement::Right(_)) => Ok(()),
@@ -237,10 +212,7 @@ impl<'a> Checker<'a> {
         let mut notices = None;
         let (guessed, snapshot) = self.registry.update(id, |account, transaction| {
             account.throttle.advance(&transaction.now, self.policy);
-            let guessed = match (
-                judge(account, transaction.now.wall)?,
-                account.throttle.wait(),
-            ) {
+            let guessed = match (judge(account, transaction.now.wall)?, account.throttle.wait()) {
                 (Judgement::Right(proof), _) => {
                     if logs_the_pass {
                         notices = Some(self.forgive(id, account, Some(&proof)));
@@ -259,11 +231,7 @@ impl<'a> Checker<'a> {
         })?;
         if let Guessed::Judged(Judgement::Right(proof)) = &guessed {
             let (id, proof) = (id.clone(), proof.clone());
-            self.passed.push(Passed {
-                id,
-                proof,
-                snapshot,
-            });
+            self.passed.push(Passed { id, proof, snapshot });
             self.notices = notices;
         }
         Ok(guessed)
@@ -271,12 +239,10 @@ impl<'a> Checker<'a> {
 
     /// Counts a mail or a webhook against the account's hourly limit.
     pub fn count_send(&mut self) -> Result<()> {
-        let counted = self
-            .registry
-            .update(self.request.id(), |account, transaction| {
-                account.throttle.advance(&transaction.now, self.policy);
-                Result::Ok(account.throttle.send(self.policy))
-            })?;
+        let counted = self.registry.update(self.request.id(), |account, transaction| {
+            account.throttle.advance(&transaction.now, self.policy);
+            Result::Ok(account.throttle.send(self.policy))
+        })?;
         counted
             .map_err(|wait| waiting(Reason::SendLimit, wait).telling(Message::SendLimit(wait)))?;
         self.sends += 1;
@@ -352,11 +318,7 @@ impl<'a> Checker<'a> {
             Proof::ScratchCode => (Reason::ScratchCode, None),
             Proof::Response => (Reason::Verified, None),
         };
-        Event {
-            device,
-            detail: self.whose(id),
-            ..self.event.clone().with(Verdict::Pass, reason)
-        }
+        Event { device, detail: self.whose(id), ..self.event.clone().with(Verdict::Pass, reason) }
     }
 
     /// The accounts whose throttle this login has changed, sorted.

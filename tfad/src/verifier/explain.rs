@@ -15,9 +15,8 @@ pub fn explain(
     let handler = select::handler(config, request, |handler, unmet| {
         explanation.skipped.push(Skipped {
             handler: handler.name.clone(),
-            why: unmet.map_or("its `unless` holds".into(), |name| {
-                format!("`{name}` does not hold")
-            }),
+            why: unmet
+                .map_or("its `unless` holds".into(), |name| format!("`{name}` does not hold")),
         });
     })?;
     explanation.handler = handler.own_name();
@@ -37,10 +36,9 @@ fn outcome(
     let is_invited = account.open_invitation(now).is_some();
     let nowhere_to_register = "there is no device, and none can be registered at this service";
     match handler.prepare().next_back() {
-        Some(Action::Allow { .. }) if handler.is_built_in() => Ok((
-            Outcome::Exempt,
-            "exempt: there is no device, and such users are allowed",
-        )),
+        Some(Action::Allow { .. }) if handler.is_built_in() => {
+            Ok((Outcome::Exempt, "exempt: there is no device, and such users are allowed"))
+        }
         Some(Action::Allow { .. }) => Ok((Outcome::Exempt, "exempt: the handler allows the login")),
         Some(Action::Deny { .. }) => refuse(Reason::Denied, "the handler denies the login"),
         Some(Action::Register { .. }) if !facts.may_register() => refuse(
@@ -55,10 +53,9 @@ fn outcome(
                 "exempt: asked for the invitation's code, but may press Enter instead",
             ))
         }
-        Some(Action::Register { .. }) if is_invited => Ok((
-            Outcome::Invited,
-            "asked for the invitation's code, and then registers a device",
-        )),
+        Some(Action::Register { .. }) if is_invited => {
+            Ok((Outcome::Invited, "asked for the invitation's code, and then registers a device"))
+        }
         Some(Action::Register { .. }) if account.invitation.is_some() => refuse(
             Reason::InvitationEnded,
             "the invitation has expired or was used; run `tfactl invite` again",

@@ -51,12 +51,7 @@ impl<'a, 'd> HandlerRun<'a, 'd> {
             request,
             handler,
             dialogue,
-            checker: Checker::new(
-                &verifier.registry,
-                &verifier.config.throttle,
-                request,
-                event,
-            ),
+            checker: Checker::new(&verifier.registry, &verifier.config.throttle, request, event),
             changes: PendingChanges::new(verifier.registry.clone()),
             storage: Storage::new(),
             generated: Vec::new(),
@@ -106,10 +101,7 @@ impl<'a, 'd> HandlerRun<'a, 'd> {
         if matches!(last, Some(Action::Allow { .. } | Action::Deny { .. })) {
             return Ok(());
         }
-        let only_codes = self
-            .handler
-            .verify()
-            .all(|it| is_code(it) || !it.is_check());
+        let only_codes = self.handler.verify().all(|it| is_code(it) || !it.is_check());
         if self.request.facts.one_prompt && !(last.is_some_and(is_code) && only_codes) {
             return Err(only_a_code());
         }
@@ -216,9 +208,7 @@ impl<'a, 'd> HandlerRun<'a, 'd> {
 
     /// Runs an action that does the same in Prepare and in Verify.
     fn either_action(&mut self, action: &'a Action) -> Result<()> {
-        let LocalVerifier {
-            config, actions, ..
-        } = self.verifier;
+        let LocalVerifier { config, actions, .. } = self.verifier;
         match action {
             Action::Deny { message } => {
                 self.say(message.as_ref())?;
@@ -263,9 +253,7 @@ impl<'a, 'd> HandlerRun<'a, 'd> {
         }
         let (person, account) = self.target(for_user)?;
         if account.is_enrolled() {
-            return Err(Refusal::unconfirmed(
-                "the account gained a device meanwhile",
-            ));
+            return Err(Refusal::unconfirmed("the account gained a device meanwhile"));
         }
         if let Some(invitation) = account.open_invitation(self.request.began.wall) {
             let unenrolled = self.request.unenrolled(&self.verifier.config);
@@ -304,10 +292,8 @@ impl<'a, 'd> HandlerRun<'a, 'd> {
             Action::Deregister { device, for_user } => {
                 let (Person { id, .. }, account) = self.target(for_user)?;
                 let device = device.as_ref().map(|name| self.values().expand(name));
-                self.changes
-                    .push(&id, Change::Deregister(device.transpose()?));
-                self.changes
-                    .rely_on(&id, account.snapshot(self.request.began.wall));
+                self.changes.push(&id, Change::Deregister(device.transpose()?));
+                self.changes.rely_on(&id, account.snapshot(self.request.began.wall));
                 Ok(())
             }
             _ => Err(Refusal::handler_failed("it changes nothing")),
@@ -320,9 +306,7 @@ impl<'a, 'd> HandlerRun<'a, 'd> {
         account: &Account,
         template: &Option<String>,
     ) -> Result<()> {
-        let LocalVerifier {
-            config, registry, ..
-        } = self.verifier;
+        let LocalVerifier { config, registry, .. } = self.verifier;
         let template = config.template(template.as_deref());
         let registration = Registration {
             registry,

@@ -58,17 +58,10 @@ impl fmt::Display for Message {
             }
             Self::WaitOrRecover(time) => {
                 let time = in_words(*time);
-                return write!(
-                    out,
-                    "Too many wrong answers. Wait {time}, or use a recovery code."
-                );
+                return write!(out, "Too many wrong answers. Wait {time}, or use a recovery code.");
             }
             Self::SendLimit(time) => {
-                return write!(
-                    out,
-                    "Too many codes were sent. Try again in {}.",
-                    in_words(*time)
-                );
+                return write!(out, "Too many codes were sent. Try again in {}.", in_words(*time));
             }
             Self::WrongCodes(count) => {
                 write!(out, "{count} wrong code{}", plural(count))?;

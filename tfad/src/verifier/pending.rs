@@ -37,12 +37,7 @@ pub enum Change {
 
 impl PendingChanges {
     pub fn new(registry: Arc<Registry>) -> Self {
-        Self {
-            registry,
-            changes: Vec::new(),
-            basis: Vec::new(),
-            invitation: None,
-        }
+        Self { registry, changes: Vec::new(), basis: Vec::new(), invitation: None }
     }
 
     pub(super) fn push(&mut self, id: &AccountId, change: Change) {
@@ -84,9 +79,7 @@ impl PendingChanges {
             };
             let gone = "the invitation has expired, or another login has used it";
             let was_open = accounts[position(&ids, id)].spend_invitation(now);
-            was_open
-                .then_some(())
-                .ok_or_else(|| Refusal::unconfirmed(gone))
+            was_open.then_some(()).ok_or_else(|| Refusal::unconfirmed(gone))
         });
         reserved.map_err(|refusal: Refusal| refusal.telling(Message::NothingChanged))?;
         Ok(Some(self))
@@ -150,9 +143,7 @@ impl PendingChanges {
     fn basis_holds(&self, ids: &[AccountId], accounts: &[Account], now: Timestamp) -> Result<()> {
         self.basis.iter().try_for_each(|(id, snapshot)| {
             let account = &accounts[position(ids, id)];
-            snapshot
-                .still_holds(account, now)
-                .map_err(Refusal::unconfirmed)
+            snapshot.still_holds(account, now).map_err(Refusal::unconfirmed)
         })
     }
 }
@@ -161,11 +152,7 @@ impl Change {
     /// Makes the change, and returns the events to log, each with its device.
     fn apply(self, account: &mut Account) -> Result<Vec<(EventKind, Option<String>)>> {
         Ok(match self {
-            Self::Register {
-                mut device,
-                recovery,
-                uid,
-            } => {
+            Self::Register { mut device, recovery, uid } => {
                 let name = account.free_name(&device.name);
                 device.name.clone_from(&name);
                 uid.inspect(|&uid| account.note_uid(uid));
@@ -178,9 +165,7 @@ impl Change {
             }
             Self::Deregister(device) => {
                 let removed = account.remove_devices(device.as_deref()).into_iter();
-                removed
-                    .map(|name| (EventKind::Remove, Some(name)))
-                    .collect()
+                removed.map(|name| (EventKind::Remove, Some(name))).collect()
             }
             Self::Remember(remembered) => {
                 account.remember(remembered);

@@ -23,13 +23,7 @@ pub struct Refusal {
 
 impl Refusal {
     pub fn new(reason: Reason) -> Self {
-        Self {
-            reason,
-            detail: None,
-            device: None,
-            message: None,
-            store_failed: false,
-        }
+        Self { reason, detail: None, device: None, message: None, store_failed: false }
     }
 
     pub fn handler_failed(cause: impl ToString) -> Self {

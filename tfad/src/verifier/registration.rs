@@ -112,15 +112,11 @@ fn qr_code(uri: &Secret) -> Result<Secret> {
     let code = QrCode::with_error_correction_level(uri.expose(), EcLevel::L);
     let code = code.map_err(Refusal::handler_failed)?;
     let mut drawing = code.render::<Dense1x2>();
-    drawing
-        .dark_color(Dense1x2::Light)
-        .light_color(Dense1x2::Dark);
+    drawing.dark_color(Dense1x2::Light).light_color(Dense1x2::Dark);
     Ok(drawing.build().into())
 }
 
 fn in_groups(key: &Secret) -> Secret {
     let groups = key.expose().as_bytes().chunks(4);
-    Vec::from_iter(groups.map(String::from_utf8_lossy))
-        .join(" ")
-        .into()
+    Vec::from_iter(groups.map(String::from_utf8_lossy)).join(" ").into()
 }

@@ -30,11 +30,7 @@ impl<'a> Remembering<'a> {
             ruser: facts.ruser.clone(),
             place: facts.place.clone()?,
         };
-        Some(Self {
-            request,
-            scope,
-            lasts,
-        })
+        Some(Self { request, scope, lasts })
     }
 
     /// Whether an earlier login has earned an exemption that still stands.
@@ -57,9 +53,7 @@ impl<'a> Remembering<'a> {
 
     pub fn grant(self, passed: &[Passed]) -> Remembered {
         let own = (self.request.id().clone(), self.request.account.revocations);
-        let others = passed
-            .iter()
-            .map(|it| (it.id.clone(), it.snapshot.revocations));
+        let others = passed.iter().map(|it| (it.id.clone(), it.snapshot.revocations));
         Remembered {
             scope: self.scope,
             granted: self.request.began.clone(),

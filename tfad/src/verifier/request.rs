@@ -27,13 +27,7 @@ impl<'a> Request<'a> {
         registry: &'a Registry,
     ) -> Result<Self> {
         let (account, began) = registry.read(&facts.user.id)?;
-        Ok(Self {
-            facts,
-            directory,
-            registry,
-            account,
-            began,
-        })
+        Ok(Self { facts, directory, registry, account, began })
     }
 
     pub fn id(&self) -> &'a AccountId {

@@ -73,9 +73,7 @@ fn first_unmet(when: &Conditions, request: &Request<'_>) -> Result<Option<&'stat
             SshKey::Fingerprint(fingerprint) => *fingerprint == key.fingerprint,
         })
     };
-    let is_from = any(&when.from, |net| {
-        facts.address.is_some_and(|at| net.contains(at))
-    });
+    let is_from = any(&when.from, |net| facts.address.is_some_and(|at| net.contains(at)));
     let plain = [
         ("user", any(&when.user, |name| name == request.id().name())),
         ("service", any(&when.service, is_service)),

@@ -50,10 +50,7 @@ impl Layout {
     pub fn of_privacyidea(row: &Row) -> Option<Self> {
         use Column::{Digits, PeriodOrCounter, Secret, Serial, Type};
         let columns = [Serial, Secret, Type, Digits, PeriodOrCounter];
-        let has_secret = row
-            .cells
-            .get(1)
-            .is_some_and(|cell| field::could_be_secret(cell));
+        let has_secret = row.cells.get(1).is_some_and(|cell| field::could_be_secret(cell));
         let kind = row.cells.get(2).filter(|cell| !cell.is_empty());
         let has_kind = kind.is_some_and(|kind| field::kind(kind).is_ok());
         // A row with a fault is a row all the same, and must not pass for a title.

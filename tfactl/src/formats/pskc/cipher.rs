@@ -42,9 +42,7 @@ impl Plaintexts {
         lines: &mut Lines<'_>,
     ) -> Result<Self, String> {
         let values = decrypt_all(root, options, lines)?;
-        let numbers = options
-            .number_encoding
-            .map_or_else(|| number_encoding(root, &values), Ok)?;
+        let numbers = options.number_encoding.map_or_else(|| number_encoding(root, &values), Ok)?;
         Ok(Self { values, numbers })
     }
 
@@ -85,17 +83,13 @@ fn decrypt_all(
     let Some(method) = root.at(&["MACMethod"]) else {
         // Other ciphers need no MAC, so such a file is refused for its cipher.
         decrypt(first, &key)?;
-        return Err(
-            "it has no MACMethod, so a wrong key or a change would go unnoticed\n\
+        return Err("it has no MACMethod, so a wrong key or a change would go unnoticed\n\
                     Ask the vendor for a file with MACs"
-                .into(),
-        );
+            .into());
     };
     let wrong = format!("the {what} is wrong, or the file was changed");
     let hash = Hash::named(method.attribute("Algorithm").unwrap_or_default())?;
-    let mac_key = method
-        .at(&["MACKey"])
-        .ok_or("it does not hold its MAC key")?;
+    let mac_key = method.at(&["MACKey"]).ok_or("it does not hold its MAC key")?;
     let mac_key = unpad(decrypt(mac_key, &key)?).ok_or(&wrong)?;
     for (value, sealed) in values {
         let line = lines.at(value);
@@ -143,11 +137,9 @@ fn key(root: Node<'_, '_>, options: &Options) -> Result<(Bytes, &'static str), S
         nodes.find(|node| node.tag_name().name() == name)
     };
     if find("X509Data").or_else(|| find("KeyValue")).is_some() {
-        return Err(
-            "it is encrypted to a certificate, which tfactl cannot open\n\
+        return Err("it is encrypted to a certificate, which tfactl cannot open\n\
                     Ask the vendor for a file under a shared key or a passphrase"
-                .into(),
-        );
+            .into());
     }
     match (find("PBKDF2-params"), &options.passphrase, &options.key) {
         (Some(parameters), Some(passphrase), _) => {
@@ -168,24 +160,19 @@ fn shared_key(file: &[u8]) -> Result<Bytes, String> {
     let hex = text::decode(file, None).and_then(|it| SecretEncoding::Hex.decode(&it.content));
     let readings = hex.into_iter().chain([Zeroizing::new(file.to_vec())]);
     let mut keys = readings.filter(|key| matches!(key.len(), 16 | 24 | 32));
-    keys.next()
-        .ok_or_else(|| "the key file must hold 32, 48 or 64 hexadecimal digits".into())
+    keys.next().ok_or_else(|| "the key file must hold 32, 48 or 64 hexadecimal digits".into())
 }
 
 fn derive(parameters: Node<'_, '_>, file: &[u8]) -> Result<Bytes, String> {
     let passphrase =
         text::passphrase(file).map_err(|cause| format!("the passphrase file: {cause}"))?;
-    let salt = parameters
-        .at(&["Salt", "Specified"])
-        .and_then(Element::base64);
+    let salt = parameters.at(&["Salt", "Specified"]).and_then(Element::base64);
     let salt = salt.ok_or("its PBKDF2 salt is missing or not base64")?;
     let iterations = parameters.text_at(&["IterationCount"]).unwrap_or_default();
     let iterations = field::number("IterationCount", &iterations, 1..=MOST_ITERATIONS)?;
     let length = parameters.text_at(&["KeyLength"]);
     let length = length.map_or(Ok(16), |it| field::number("KeyLength", &it, 16..=32))?;
-    let named = parameters
-        .at(&["PRF"])
-        .and_then(|prf| prf.attribute("Algorithm"));
+    let named = parameters.at(&["PRF"]).and_then(|prf| prf.attribute("Algorithm"));
     let named = named.map(String::from).or(parameters.text_at(&["PRF"]));
     let hash = Hash::named(named.as_deref().unwrap_or("hmac-sha1"))?;
     let mut key = Zeroizing::new(vec![0; length]);
@@ -237,18 +224,14 @@ fn decrypt(sealed: Node<'_, '_>, key: &[u8]) -> Result<Bytes, String> {
         C::new_from_slices(key, iv).ok()?.decrypt_blocks(blocks);
         Some(())
     }
-    let method = sealed
-        .at(&["EncryptionMethod"])
-        .and_then(|it| it.attribute("Algorithm"));
+    let method = sealed.at(&["EncryptionMethod"]).and_then(|it| it.attribute("Algorithm"));
     let method = last_word(method.unwrap_or_default());
     let run = match method.as_str() {
         "aes128-cbc" => cbc::<cbc::Decryptor<Aes128>>,
         "aes192-cbc" => cbc::<cbc::Decryptor<Aes192>>,
         "aes256-cbc" => cbc::<cbc::Decryptor<Aes256>>,
         _ => {
-            return Err(format!(
-                "it uses the cipher {method:?}; tfactl reads AES-CBC"
-            ));
+            return Err(format!("it uses the cipher {method:?}; tfactl reads AES-CBC"));
         }
     };
     let whole = ciphertext(sealed)?;

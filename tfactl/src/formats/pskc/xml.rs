@@ -17,10 +17,7 @@ pub fn parse(text: &str) -> Result<Document<'_>, String> {
         return Err(format!("its elements nest more than {DEEPEST} deep"));
     }
     let above = Lines::of(text).line - 1;
-    let options = ParsingOptions {
-        nodes_limit: MOST_NODES,
-        ..ParsingOptions::default()
-    };
+    let options = ParsingOptions { nodes_limit: MOST_NODES, ..ParsingOptions::default() };
     // The parser's own messages quote the file.
     Document::parse_with_options(text.trim_start(), options).map_err(|error| match error {
         Error::NodesLimitReached => "it has too many elements; split it".into(),
@@ -97,8 +94,7 @@ pub trait Element: Sized + Copy {
     fn content(self) -> String;
 
     fn at(self, path: &[&str]) -> Option<Self> {
-        path.iter()
-            .try_fold(self, |node, name| node.all(name).next())
+        path.iter().try_fold(self, |node, name| node.all(name).next())
     }
 
     /// Returns the text of the element at `path`, or `None` if it is empty.
@@ -116,8 +112,7 @@ pub trait Element: Sized + Copy {
 
 impl Element for Node<'_, '_> {
     fn all(self, name: &str) -> impl Iterator<Item = Self> {
-        self.children()
-            .filter(move |child| child.tag_name().name().eq_ignore_ascii_case(name))
+        self.children().filter(move |child| child.tag_name().name().eq_ignore_ascii_case(name))
     }
 
     fn content(self) -> String {

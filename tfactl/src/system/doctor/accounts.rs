@@ -18,16 +18,8 @@ use crate::context::Context;
 use crate::error::{Error, Result};
 
 /// The sources of NSS that list every account that they have.
-const LISTING_SOURCES: [&str; 8] = [
-    "files",
-    "compat",
-    "db",
-    "systemd",
-    "mymachines",
-    "altfiles",
-    "usrfiles",
-    "extrausers",
-];
+const LISTING_SOURCES: [&str; 8] =
+    ["files", "compat", "db", "systemd", "mymachines", "altfiles", "usrfiles", "extrausers"];
 
 pub struct ShellUser {
     pub user: User,
@@ -41,9 +33,7 @@ pub struct ShellUser {
 impl ShellUser {
     /// Returns the names of the user's groups. This may cost a look-up, so call it only if needed.
     pub fn groups(&self) -> Result<Vec<String>> {
-        self.listed_groups
-            .clone()
-            .map_or_else(|| look_up_groups(&self.user), Ok)
+        self.listed_groups.clone().map_or_else(|| look_up_groups(&self.user), Ok)
     }
 
     /// Returns what is known about the user, so that tfad need not look them up again.
@@ -85,12 +75,7 @@ pub fn names() -> Result<BTreeSet<String>> {
 
 fn parse_user(line: &str) -> Option<User> {
     let mut fields = line.split(':');
-    let (name, passwd, uid, gid) = (
-        fields.next()?,
-        fields.next()?,
-        fields.next()?,
-        fields.next()?,
-    );
+    let (name, passwd, uid, gid) = (fields.next()?, fields.next()?, fields.next()?, fields.next()?);
     // From the end, since a directory's comment may hold colons.
     let (shell, dir) = (fields.next_back()?, fields.next_back()?);
     Some(User {
@@ -119,14 +104,9 @@ pub fn examine_unlisted() -> Option<Finding> {
 /// Returns the NSS sources of these databases that may hold more entries than they list.
 fn directories(databases: &[&str]) -> Vec<String> {
     let files = ["/etc/nsswitch.conf", "/usr/etc/nsswitch.conf"];
-    let text = files
-        .iter()
-        .find_map(|file| fs::read(file).ok())
-        .unwrap_or_default();
+    let text = files.iter().find_map(|file| fs::read(file).ok()).unwrap_or_default();
     let text = String::from_utf8_lossy(&text);
-    let lines = text
-        .lines()
-        .filter_map(|line| line.split('#').next()?.split_once(':'));
+    let lines = text.lines().filter_map(|line| line.split('#').next()?.split_once(':'));
     let chosen = lines.filter(|(database, _)| databases.contains(&database.trim()));
     // Every other piece is an action, such as `[NOTFOUND=return]`.
     let pieces = chosen.flat_map(|(_, sources)| sources.split(['[', ']']).step_by(2));
@@ -153,12 +133,7 @@ pub fn with_shell() -> Result<Vec<ShellUser>> {
         };
         let is_locked = hashes.get(name).unwrap_or(&hash).starts_with('!');
         let listed_groups = groups.as_ref().map(|groups| groups.of(&user));
-        accounts.push(ShellUser {
-            user,
-            has_password,
-            is_locked,
-            listed_groups,
-        });
+        accounts.push(ShellUser { user, has_password, is_locked, listed_groups });
     }
     Ok(accounts)
 }
@@ -167,9 +142,7 @@ pub fn with_shell() -> Result<Vec<ShellUser>> {
 pub fn enrolled(context: &mut Context) -> Result<Vec<String>> {
     let mut names = Vec::new();
     context.each_page(|page| {
-        let unix = page
-            .into_iter()
-            .filter(|it| !it.who.is_virtual && !it.devices.is_empty());
+        let unix = page.into_iter().filter(|it| !it.who.is_virtual && !it.devices.is_empty());
         names.extend(unix.map(|account| account.who.user));
         Ok(())
     })?;
@@ -213,11 +186,7 @@ impl<'a> Groups<'a> {
     }
 
     fn of(&self, user: &User) -> Vec<String> {
-        let others = self
-            .memberships
-            .get(user.name.as_str())
-            .into_iter()
-            .flatten();
+        let others = self.memberships.get(user.name.as_str()).into_iter().flatten();
         let gids = once(user.gid.as_raw()).chain(others.copied());
         let names = gids.filter_map(|gid| self.names.get(&gid)).flatten();
         names.map(|&name| name.into()).collect()
@@ -245,17 +214,11 @@ fn found<T>(what: &str, answer: nix::Result<Option<T>>) -> Result<Option<T>> {
 }
 
 fn getent(database: &str) -> Result<Zeroizing<String>> {
-    let output = Command::new("getent")
-        .arg(database)
-        .stdin(Stdio::null())
-        .output();
+    let output = Command::new("getent").arg(database).stdin(Stdio::null()).output();
     let output = output.map_err(|cause| unlisted(format!("cannot run getent: {cause}")))?;
     let entries = Zeroizing::new(output.stdout);
     if !output.status.success() {
-        return Err(unlisted(format!(
-            "`getent {database}` ends with {}",
-            output.status
-        )));
+        return Err(unlisted(format!("`getent {database}` ends with {}", output.status)));
     }
     Ok(Zeroizing::new(String::from_utf8_lossy(&entries).into()))
 }

@@ -21,9 +21,8 @@ pub fn examine(status: &DaemonStatus) -> Vec<Finding> {
         .iter()
         .filter(|problem| !problem.starts_with(ABOUT_THE_CLOCK))
         .map(|problem| {
-            let (message, fix) = problem
-                .split_once('\n')
-                .unwrap_or((problem, "See tfactl status."));
+            let (message, fix) =
+                problem.split_once('\n').unwrap_or((problem, "See tfactl status."));
             if status.ready && !fix.starts_with(REFUSES_LOGINS) {
                 Finding::warning("daemon", message, fix)
             } else {
@@ -36,20 +35,12 @@ pub fn examine(status: &DaemonStatus) -> Vec<Finding> {
         let fix = "See tfactl status.";
         findings.push(Finding::problem("daemon", message, fix));
     }
-    let offset = status
-        .store
-        .as_ref()
-        .and_then(|store| store.clock_offset_seconds)
-        .unwrap_or(0);
+    let offset = status.store.as_ref().and_then(|store| store.clock_offset_seconds).unwrap_or(0);
     let [noticeable, harmful] = CLOCK_OFFSETS.map(|limit| offset.unsigned_abs() >= limit);
     if noticeable {
         let side = if offset > 0 { "ahead of" } else { "behind" };
         let span = time::span(offset.unsigned_abs());
-        let finding = if harmful {
-            Finding::problem
-        } else {
-            Finding::warning
-        };
+        let finding = if harmful { Finding::problem } else { Finding::warning };
         let message = format!("{ABOUT_THE_CLOCK} {span} {side} the database's");
         let fix = "Have both set their clocks by NTP.";
         findings.push(finding("clock", message, fix));
@@ -69,14 +60,8 @@ pub fn examine_clock() -> Option<Finding> {
 }
 
 fn chrony_is_synchronised() -> Option<bool> {
-    let output = Command::new("chronyc")
-        .args(["-c", "tracking"])
-        .stdin(Stdio::null())
-        .output()
-        .ok()?;
+    let output =
+        Command::new("chronyc").args(["-c", "tracking"]).stdin(Stdio::null()).output().ok()?;
     let report = String::from_utf8_lossy(&output.stdout);
-    output
-        .status
-        .success()
-        .then(|| !report.contains("Not synchronised"))
+    output.status.success().then(|| !report.contains("Not synchronised"))
 }

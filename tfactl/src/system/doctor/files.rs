@@ -24,18 +24,11 @@ pub struct Layout {
 
 impl Layout {
     pub fn of(status: Option<&DaemonStatus>) -> Self {
-        let socket = status
-            .and_then(|status| status.socket.as_deref())
-            .map(Path::new);
+        let socket = status.and_then(|status| status.socket.as_deref()).map(Path::new);
         Self {
             config: status.map_or(paths::CONFIG, |status| &status.config).into(),
-            state_dir: status
-                .map_or(paths::STATE_DIR, |status| &status.state_dir)
-                .into(),
-            run_dir: socket
-                .and_then(Path::parent)
-                .unwrap_or(Path::new(paths::RUN_DIR))
-                .into(),
+            state_dir: status.map_or(paths::STATE_DIR, |status| &status.state_dir).into(),
+            run_dir: socket.and_then(Path::parent).unwrap_or(Path::new(paths::RUN_DIR)).into(),
         }
     }
 
@@ -58,19 +51,14 @@ impl Layout {
             let fix = "Put the file back, or run tfactl restore with a backup.";
             findings.push(Finding::problem("key", message, fix));
         }
-        findings.extend(
-            self.override_files()
-                .filter_map(|path| examine_override(&path)),
-        );
+        findings.extend(self.override_files().filter_map(|path| examine_override(&path)));
         findings
     }
 
     /// The names that have an override file, whether or not it counts.
     pub fn override_users(&self) -> Vec<String> {
         let files = self.override_files();
-        files
-            .filter_map(|path| Some(user_of(&path)?.into()))
-            .collect()
+        files.filter_map(|path| Some(user_of(&path)?.into())).collect()
     }
 
     fn override_dirs(&self) -> [PathBuf; 2] {
@@ -78,28 +66,20 @@ impl Layout {
     }
 
     fn override_files(&self) -> impl Iterator<Item = PathBuf> {
-        let directories = self
-            .override_dirs()
-            .into_iter()
-            .filter(|it| !it.is_symlink());
+        let directories = self.override_dirs().into_iter().filter(|it| !it.is_symlink());
         let entries = directories.filter_map(|it| it.read_dir().ok()).flatten();
         entries.flatten().map(|entry| entry.path())
     }
 }
 
 fn user_of(path: &Path) -> Option<&str> {
-    path.file_name()?
-        .to_str()?
-        .strip_prefix(paths::OVERRIDE_PREFIX)
+    path.file_name()?.to_str()?.strip_prefix(paths::OVERRIDE_PREFIX)
 }
 
 fn examine_override(path: &Path) -> Option<Finding> {
     let user = user_of(path)?;
     let file = path.symlink_metadata().ok()?;
-    let revoke = format!(
-        "Once it is not needed: tfactl override {} --revoke",
-        shell_word(user)
-    );
+    let revoke = format!("Once it is not needed: tfactl override {} --revoke", shell_word(user));
     let void = |why: &str| {
         let message = format!("{} does not count, since {why}", path.display());
         Finding::warning(
@@ -108,27 +88,19 @@ fn examine_override(path: &Path) -> Option<Finding> {
             "Remove it; tfactl override USER makes one that does.",
         )
     };
-    let holder = User::from_name(user)
-        .ok()
-        .flatten()
-        .map(|it| it.uid.as_raw());
+    let holder = User::from_name(user).ok().flatten().map(|it| it.uid.as_raw());
     let is_roots_file = file.is_file() && file.uid() == 0;
     let finding = match is_roots_file.then(|| terms(path, &file)) {
         None => void("it is not a regular file of root's"),
         _ if holder.is_none() => void("there is no such account"),
         Some(None) => void("it is neither empty nor written by tfactl override"),
-        Some(Some(Terms {
-            uid: uid @ Some(_), ..
-        })) if uid != holder => void("the name had another uid when it was placed"),
-        Some(Some(Terms { expires: None, .. })) => Finding::problem(
-            "override",
-            "an override that never expires stands for",
-            revoke,
-        ),
-        Some(Some(Terms {
-            expires: Some(second),
-            ..
-        })) => {
+        Some(Some(Terms { uid: uid @ Some(_), .. })) if uid != holder => {
+            void("the name had another uid when it was placed")
+        }
+        Some(Some(Terms { expires: None, .. })) => {
+            Finding::problem("override", "an override that never expires stands for", revoke)
+        }
+        Some(Some(Terms { expires: Some(second), .. })) => {
             let is_over = second <= Timestamp::now().as_second();
             let until = time::local(Timestamp::from_second(second).unwrap_or(Timestamp::MAX));
             if is_over {

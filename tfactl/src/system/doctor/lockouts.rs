@@ -53,10 +53,7 @@ impl Fate {
     }
 
     fn is_shut(&self) -> bool {
-        matches!(
-            self,
-            Self::NoDevice(_) | Self::Refused(_) | Self::NoKey | Self::RootCannotType
-        )
+        matches!(self, Self::NoDevice(_) | Self::Refused(_) | Self::NoKey | Self::RootCannotType)
     }
 
     fn finding(self) -> Option<Finding> {
@@ -162,9 +159,7 @@ impl<'a> Demands<'a> {
             nullok: module().all(|call| call.has("nullok")),
             one_prompt: module().all(takes_one_prompt),
             key: module().any(|call| call.has(REQUIRE_SSH_KEY)),
-            password: analysis
-                .find(|facts| facts.proven && facts.password.is_none())
-                .is_none(),
+            password: analysis.find(|facts| facts.proven && facts.password.is_none()).is_none(),
             excused_groups: stack.branches().filter_map(excused_group).collect(),
             branches: stack.branches().any(|it| excused_group(it).is_none()),
         }
@@ -180,10 +175,7 @@ pub fn examine(
     sshd: Option<&Sshd>,
 ) -> Result<Fates> {
     let demands = Demands::of(stack);
-    let mut fates = Fates {
-        in_doubt: demands.branches,
-        ..Fates::default()
-    };
+    let mut fates = Fates { in_doubt: demands.branches, ..Fates::default() };
     let mut sshd = sshd.map(Matches::new);
     let groups_matter =
         !demands.excused_groups.is_empty() || sshd.as_ref().is_some_and(Matches::names_groups);
@@ -203,14 +195,8 @@ pub fn examine(
         if explanation.who.is_virtual {
             return Ok(Fates::default());
         }
-        let groups = if groups_matter {
-            account.groups()?
-        } else {
-            Vec::new()
-        };
-        let excused = groups
-            .iter()
-            .any(|group| demands.excused_groups.contains(&group));
+        let groups = if groups_matter { account.groups()? } else { Vec::new() };
+        let excused = groups.iter().any(|group| demands.excused_groups.contains(&group));
         let policy = (!excused).then(|| Fate::of(&explanation));
         let own = match &mut sshd {
             Some(sshd) => {
@@ -219,11 +205,7 @@ pub fn examine(
             }
             // sudo never asks root.
             None if service.starts_with("sudo") && account.user.uid.is_root() => Vec::new(),
-            None => Vec::from_iter(
-                account
-                    .has_password
-                    .then(|| policy.unwrap_or(Fate::AsMeant)),
-            ),
+            None => Vec::from_iter(account.has_password.then(|| policy.unwrap_or(Fate::AsMeant))),
         };
         for fate in own {
             fates.accounts.entry(fate).or_default().push(name.clone());

@@ -27,19 +27,13 @@ impl<'a> Matches<'a> {
             let is_plain = !word.contains(['"', '\'', '\\', '[']);
             Pattern::new(word).ok().filter(|_| is_plain)
         };
-        Self {
-            sshd,
-            patterns: words.map(pattern).collect(),
-            known: BTreeMap::new(),
-        }
+        Self { sshd, patterns: words.map(pattern).collect(), known: BTreeMap::new() }
     }
 
     /// Whether an account's groups can make a difference to sshd.
     pub fn names_groups(&self) -> bool {
         const LISTS: [&str; 2] = ["AllowGroups", "DenyGroups"];
-        let Sshd {
-            settings, blocks, ..
-        } = self.sshd;
+        let Sshd { settings, blocks, .. } = self.sshd;
         LISTS.iter().any(|list| !settings.get(list).is_empty())
             || blocks.iter().any(|block| {
                 block.criteria.to_ascii_lowercase().contains("group")

@@ -49,12 +49,6 @@ pub fn examine(context: &mut Context, overrides: Vec<String>) -> Result<Vec<Find
         "has another uid than when it was enrolled, so a former holder's devices may still work",
         "For a new person: tfactl delete USER. For the same person: tfactl adopt USER",
     );
-    let findings = [
-        orphan.about(Vec::from_iter(gone)),
-        reused_name.about(reused),
-    ];
-    Ok(findings
-        .into_iter()
-        .filter(|it| !it.users.is_empty())
-        .collect())
+    let findings = [orphan.about(Vec::from_iter(gone)), reused_name.about(reused)];
+    Ok(findings.into_iter().filter(|it| !it.users.is_empty()).collect())
 }

@@ -26,9 +26,7 @@ pub fn examine_private(path: &Path, state_dir: &Path) -> Option<Finding> {
     if !is_daemon(file.uid()) || (file.uid() != owner && is_daemon(owner)) {
         let message = format!("{shown} belongs to uid {}, not to the daemon", file.uid());
         let owner = if owner == 0 { "root" } else { DAEMON_USER };
-        return Some(problem(message, path, |word| {
-            format!("chown -h {owner} {word}")
-        }));
+        return Some(problem(message, path, |word| format!("chown -h {owner} {word}")));
     }
     let mode = file.mode() & 0o777;
     let message = format!("{shown} is open to other users (mode {mode:03o})");
@@ -51,12 +49,9 @@ pub fn examine_only_root_writes(path: &Path) -> Option<Finding> {
 /// Reports a directory of overrides that is a link, which `tfactl override` does not follow.
 pub fn examine_no_link(path: &Path) -> Option<Finding> {
     let message = format!("{} is a link, and not a directory", path.display());
-    let fix = format!(
-        "Find out who made it, and remove it: rm {}",
-        shell_word(&path.to_string_lossy())
-    );
-    path.is_symlink()
-        .then(|| Finding::problem("permissions", message, fix))
+    let fix =
+        format!("Find out who made it, and remove it: rm {}", shell_word(&path.to_string_lossy()));
+    path.is_symlink().then(|| Finding::problem("permissions", message, fix))
 }
 
 /// Advises `command` for the file itself, unless someone other than root may have chosen the file.

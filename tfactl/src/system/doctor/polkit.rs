@@ -9,17 +9,11 @@ const SERVICE: &str = "polkit-1";
 /// The finding for a host that asks for a code at su or sudo, but not at polkit.
 pub fn examine(tree: &Tree) -> Option<Finding> {
     let has_module = |service| tree.stack(service).ok().map(|stack| stack.has_module());
-    let guarded = twins::PAIRS
-        .as_flattened()
-        .iter()
-        .any(|it| has_module(it) == Some(true));
+    let guarded = twins::PAIRS.as_flattened().iter().any(|it| has_module(it) == Some(true));
     let message =
         "an administrator can become root with the password alone, as by pkexec or systemd-run";
     let fix = format!("Run: tfactl protect {SERVICE}");
     let finding = Finding::warning("polkit", message, fix);
     let services = vec![SERVICE.into()];
-    (guarded && !has_module(SERVICE)?).then_some(Finding {
-        services,
-        ..finding
-    })
+    (guarded && !has_module(SERVICE)?).then_some(Finding { services, ..finding })
 }

@@ -15,25 +15,18 @@ use crate::system::sshd::{Sshd, dropin};
 /// Returns sshd's settings outside any `Match` block and in each of the admin's blocks, with words
 /// that say where they apply.
 fn scopes(sshd: &Sshd) -> impl Iterator<Item = (String, Settings)> {
-    let theirs = sshd
-        .blocks
-        .iter()
-        .filter(|block| block.place.file != Path::new(dropin::PATH));
+    let theirs = sshd.blocks.iter().filter(|block| block.place.file != Path::new(dropin::PATH));
     let blocks = theirs.map(|block| {
         let scope = format!(" under `Match {}` ({})", block.criteria, block.place);
         (scope, sshd.settings.within(block))
     });
-    [(String::new(), sshd.settings.clone())]
-        .into_iter()
-        .chain(blocks)
+    [(String::new(), sshd.settings.clone())].into_iter().chain(blocks)
 }
 
 /// Whether every login that reaches PAM has also shown a key, or the like.
 pub fn key_comes_first(sshd: &Sshd) -> bool {
     let within = sshd.blocks.iter().map(|block| sshd.settings.within(block));
-    let mut ways = within
-        .chain([sshd.settings.clone()])
-        .flat_map(|settings| settings.ways());
+    let mut ways = within.chain([sshd.settings.clone()]).flat_map(|settings| settings.ways());
     ways.all(|way| !way.runs_pam() || way.has_other_proof())
 }
 
@@ -59,11 +52,8 @@ pub fn examine(sshd: &Sshd, stack: &Stack) -> Vec<Finding> {
         }
         let plain = examine_ways(&settings.ways(), stack, "");
         let scoped = examine_ways(&settings.ways(), stack, &scope);
-        let is_new = |plain: &Finding| {
-            everywhere
-                .iter()
-                .all(|known| known.message != plain.message)
-        };
+        let is_new =
+            |plain: &Finding| everywhere.iter().all(|known| known.message != plain.message);
         let new = plain.iter().zip(scoped).filter(|(plain, _)| is_new(plain));
         findings.extend(new.map(|(_, finding)| finding));
     }
@@ -127,10 +117,7 @@ pub fn examine_unprotected() -> Option<Finding> {
 /// before.
 pub fn examine_opened(before: &Sshd, after: &Sshd) -> Vec<Finding> {
     let takes_passwords = |settings: &Settings| {
-        settings
-            .ways()
-            .iter()
-            .any(|way| way.runs_pam() && !way.has_other_proof())
+        settings.ways().iter().any(|way| way.runs_pam() && !way.has_other_proof())
     };
     let scopes = scopes(before).zip(scopes(after));
     let opened =
@@ -156,9 +143,8 @@ pub fn examine_unlocked(before: &Sshd, accounts: &[ShellUser]) -> Option<Finding
     if before.settings.is_on("UsePAM") {
         return None;
     }
-    let locked = accounts
-        .iter()
-        .filter(|it| it.is_locked && before.settings.has_key_file(&it.user));
+    let locked =
+        accounts.iter().filter(|it| it.is_locked && before.settings.has_key_file(&it.user));
     let message =
         "with UsePAM on, sshd will take the keys of accounts that are locked with passwd -l";
     let fix = "To keep an account shut: usermod --expiredate 1 USER";

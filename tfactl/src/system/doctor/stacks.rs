@@ -16,12 +16,8 @@ use crate::system::pam::syntax::{self, Call};
 use crate::system::pam::{REQUIRE_SSH_KEY, twins};
 use crate::system::sshd;
 
-const MODULE_DIRECTORIES: [&str; 4] = [
-    "/usr/lib/*/security",
-    "/lib/*/security",
-    "/usr/lib*/security",
-    "/lib*/security",
-];
+const MODULE_DIRECTORIES: [&str; 4] =
+    ["/usr/lib/*/security", "/lib/*/security", "/usr/lib*/security", "/lib*/security"];
 
 /// What the control rules of one service allow.
 #[derive(Debug, Serialize)]
@@ -54,10 +50,7 @@ pub fn protected(tree: &Tree, findings: &mut Findings) -> Result<Vec<(String, St
             Ok(stack) => stacks.push((service, stack)),
             Err(error) => {
                 let own = tree.find(&service);
-                let finding = if mentions
-                    .iter()
-                    .any(|place| Some(&place.file) == own.as_ref())
-                {
+                let finding = if mentions.iter().any(|place| Some(&place.file) == own.as_ref()) {
                     Finding::problem
                 } else {
                     Finding::warning
@@ -69,10 +62,7 @@ pub fn protected(tree: &Tree, findings: &mut Findings) -> Result<Vec<(String, St
     }
     for place in &mentions {
         let lines = syntax::lines(&tree.read(&place.file)?);
-        let kind = lines
-            .iter()
-            .find(|line| line.number == place.line)
-            .and_then(|line| line.kind());
+        let kind = lines.iter().find(|line| line.number == place.line).and_then(|line| line.kind());
         if let Some(kind @ ("account" | "password")) = kind.as_deref() {
             let message =
                 format!("{place} loads the module for `{kind}`, where it asks for no code");
@@ -81,11 +71,7 @@ pub fn protected(tree: &Tree, findings: &mut Findings) -> Result<Vec<(String, St
         }
     }
 
-    findings.extend(
-        twins::PAIRS
-            .into_iter()
-            .filter_map(|pair| examine_twins(tree, pair)),
-    );
+    findings.extend(twins::PAIRS.into_iter().filter_map(|pair| examine_twins(tree, pair)));
 
     findings.extend(polkit::examine(tree));
     for (service, stack) in &stacks {
@@ -102,10 +88,8 @@ pub fn protected(tree: &Tree, findings: &mut Findings) -> Result<Vec<(String, St
 
 /// Keeps the services that have the module, and drops the files that exist only to be included.
 pub fn keep_protected(tree: &Tree, stacks: &mut Vec<(String, Stack)>) {
-    let included: BTreeSet<PathBuf> = stacks
-        .iter()
-        .flat_map(|(_, stack)| stack.files[1..].to_vec())
-        .collect();
+    let included: BTreeSet<PathBuf> =
+        stacks.iter().flat_map(|(_, stack)| stack.files[1..].to_vec()).collect();
     let is_fragment = |service: &str, file: &Path| {
         included.contains(file) && (tree.has_only_auth(service) || stack::is_shared(service))
     };
@@ -126,10 +110,7 @@ pub fn examine_twins(tree: &Tree, pair: [&str; 2]) -> Option<Finding> {
         format!("Whoever runs {usual} chooses between the two. Run: tfactl protect {without}");
     let finding = Finding::problem("without-factor", message, fix);
     let services = vec![without.into()];
-    Some(Finding {
-        services,
-        ..finding
-    })
+    Some(Finding { services, ..finding })
 }
 
 /// Where libpam finds the module of `call`.
@@ -137,20 +118,12 @@ pub fn module_file(call: &Call) -> Option<PathBuf> {
     if call.path.starts_with('/') {
         return Some(PathBuf::from(&call.path)).filter(|file| file.exists());
     }
-    let found = MODULE_DIRECTORIES
-        .iter()
-        .filter_map(|pattern| glob::glob(pattern).ok());
-    found
-        .flatten()
-        .flatten()
-        .map(|directory| directory.join(&call.path))
-        .find(|file| file.exists())
+    let found = MODULE_DIRECTORIES.iter().filter_map(|pattern| glob::glob(pattern).ok());
+    found.flatten().flatten().map(|directory| directory.join(&call.path)).find(|file| file.exists())
 }
 
 pub fn examine_installed(stack: &Stack) -> Option<Finding> {
-    let (_, call) = stack
-        .calls(Role::Factor)
-        .find(|(_, call)| module_file(call).is_none())?;
+    let (_, call) = stack.calls(Role::Factor).find(|(_, call)| module_file(call).is_none())?;
     let message = format!("{} is not installed, so every login fails", call.path);
     let fix = "Install tfa's package, or run make install.";
     Some(Finding::problem("module-missing", message, fix))
@@ -175,10 +148,7 @@ pub fn examine(service: &str, stack: &Stack, key_first: bool) -> Vec<Finding> {
         }
     }
     for (place, call) in stack.calls(Role::Peer) {
-        let message = format!(
-            "{place} asks for another second factor, with {}",
-            call.module
-        );
+        let message = format!("{place} asks for another second factor, with {}", call.module);
         let fix = "Remove that rule once its users have a device here; see tfactl import.";
         findings.push(Finding::warning("other-factor", message, fix));
     }
@@ -191,11 +161,7 @@ fn examine_paths(stack: &Stack, key_first: bool) -> Vec<Finding> {
     let way_past = |check, what: &str, pass: &Pass<'_>, fix: &str| {
         let last = pass.place().map(ToString::to_string).unwrap_or_default();
         let path = format!("The way: {} (ending at {last}).", pass.trace());
-        match pass
-            .facts
-            .unknown
-            .and_then(|index| stack.rules[index].call.as_ref())
-        {
+        match pass.facts.unknown.and_then(|index| stack.rules[index].call.as_ref()) {
             Some(call) if check == "without-password" => {
                 let message = format!("a login can pass {what}, unless {} checks it", call.module);
                 Finding::warning(check, message, format!("{path}\nMake sure that it does."))
@@ -209,35 +175,20 @@ fn examine_paths(stack: &Stack, key_first: bool) -> Vec<Finding> {
     };
     if let Some(pass) = analysis.without_password().filter(|_| !key_first) {
         let fix = "Make the module `required`, after rules that fail on a wrong password.";
-        findings.push(way_past(
-            "without-password",
-            "without the password",
-            pass,
-            fix,
-        ));
+        findings.push(way_past("without-password", "without the password", pass, fix));
     }
     if let Some(pass) = analysis.without_factor() {
         let fix = "Make the module `required`, and let no `sufficient` rule or jump get around it.";
-        findings.push(way_past(
-            "without-factor",
-            "without the second factor",
-            pass,
-            fix,
-        ));
+        findings.push(way_past("without-factor", "without the second factor", pass, fix));
     }
     // Each condition is tried both ways, so a path may take two branches that exclude each other.
     let branches = stack.branches().count();
     for rule in analysis.excuses() {
         let Some(call) = &rule.call else { continue };
-        let test = [&[call.module.clone()][..], &call.arguments]
-            .concat()
-            .join(" ");
+        let test = [&[call.module.clone()][..], &call.arguments].concat().join(" ");
         let in_doubt = branches > 1 && stack.calls(Role::Factor).count() > 1;
         let skip = if in_doubt { "may skip" } else { "skip" };
-        let message = format!(
-            "logins {skip} the second factor by `{test}` ({})",
-            rule.place
-        );
+        let message = format!("logins {skip} the second factor by `{test}` ({})", rule.place);
         let fix = "If that is meant, keep those that it covers few.";
         findings.push(Finding::warning("exempt", message, fix));
     }
@@ -251,10 +202,8 @@ fn examine_paths(stack: &Stack, key_first: bool) -> Vec<Finding> {
         findings.push(Finding::warning("exempt-fails", message, fix));
     }
     if analysis.asking_twice().is_some() {
-        let places: Vec<_> = stack
-            .calls(Role::Factor)
-            .map(|(place, _)| place.to_string())
-            .collect();
+        let places: Vec<_> =
+            stack.calls(Role::Factor).map(|(place, _)| place.to_string()).collect();
         let places = places.join(" and ");
         findings.push(match branches {
             0 => Finding::problem(
@@ -269,9 +218,7 @@ fn examine_paths(stack: &Stack, key_first: bool) -> Vec<Finding> {
             ),
         });
     }
-    let one_prompt = stack
-        .calls(Role::Factor)
-        .all(|(_, call)| takes_one_prompt(call));
+    let one_prompt = stack.calls(Role::Factor).all(|(_, call)| takes_one_prompt(call));
     if analysis.asks_strangers && !one_prompt && !key_first {
         let message =
             "a wrong password also reaches the module, so a stranger can make a user wait";

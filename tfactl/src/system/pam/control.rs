@@ -122,10 +122,7 @@ impl Control {
                     .ok_or_else(|| format!("{text:?} is not a valid control"));
             }
         };
-        let mut cases = vec![
-            (Status::SUCCESS, on_success),
-            (Status::NEW_AUTHTOK_REQD, on_success),
-        ];
+        let mut cases = vec![(Status::SUCCESS, on_success), (Status::NEW_AUTHTOK_REQD, on_success)];
         cases.extend((default != Action::Ignore).then_some((Status::IGNORE, Action::Ignore)));
         Ok(Self { cases, default })
     }
@@ -158,22 +155,13 @@ impl Control {
     }
 
     pub fn actions(&self) -> impl Iterator<Item = Action> {
-        self.cases
-            .iter()
-            .map(|(_, action)| *action)
-            .chain([self.default])
+        self.cases.iter().map(|(_, action)| *action).chain([self.default])
     }
 
     /// Returns this control with each action replaced, or `None` if one cannot be.
     pub fn try_map(&self, change: impl Fn(Action) -> Option<Action>) -> Option<Self> {
-        let cases = self
-            .cases
-            .iter()
-            .map(|(status, action)| Some((*status, change(*action)?)));
-        Some(Self {
-            cases: cases.collect::<Option<_>>()?,
-            default: change(self.default)?,
-        })
+        let cases = self.cases.iter().map(|(status, action)| Some((*status, change(*action)?)));
+        Some(Self { cases: cases.collect::<Option<_>>()?, default: change(self.default)? })
     }
 }
 

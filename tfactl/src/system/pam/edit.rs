@@ -34,16 +34,9 @@ impl Options {
             vec![format!("auth required {MODULE}")]
         };
         for group in self.except_groups.iter().rev() {
-            let group = if group.contains(' ') {
-                format!("[{group}]")
-            } else {
-                group.clone()
-            };
+            let group = if group.contains(' ') { format!("[{group}]") } else { group.clone() };
             let control = format!("[success={} default=ignore]", rules.len());
-            rules.insert(
-                0,
-                format!("auth {control} pam_succeed_if.so quiet user ingroup {group}"),
-            );
+            rules.insert(0, format!("auth {control} pam_succeed_if.so quiet user ingroup {group}"));
         }
         rules
     }
@@ -69,10 +62,7 @@ pub fn protect(tree: &Tree, service: &str, options: &Options) -> Result<Option<V
             .map_err(|cause| in_the_way(place, &format!("but {cause}")));
     }
     if let Some(jump) = foreign_jump(tree, &own, &text) {
-        return Err(invalid(format!(
-            "the jump at {} counts rules that would change",
-            jump.place
-        )));
+        return Err(invalid(format!("the jump at {} counts rules that would change", jump.place)));
     }
     let text = marks::undo(&text);
     let (original, tree) = (tree, tree.with(&own, text.clone()));
@@ -80,9 +70,7 @@ pub fn protect(tree: &Tree, service: &str, options: &Options) -> Result<Option<V
     if let Some((place, _)) = before.calls(Role::Factor).next() {
         // The line's number is that in the file as it is, with any lines that `protect` wrote.
         let mut places = current.calls(Role::Factor).map(|(place, _)| place);
-        let place = places
-            .find(|it| it.file != own || !is_marked(original, it))
-            .unwrap_or(place);
+        let place = places.find(|it| it.file != own || !is_marked(original, it)).unwrap_or(place);
         return Err(in_the_way(place, "with other options"));
     }
 
@@ -90,10 +78,7 @@ pub fn protect(tree: &Tree, service: &str, options: &Options) -> Result<Option<V
     let drafts = if options.with_key {
         vec![layout.ahead_of_password(&rules)]
     } else {
-        (0..=LANDING.len())
-            .rev()
-            .map(|n| layout.at_end(&rules, &LANDING[2 - n..]))
-            .collect()
+        (0..=LANDING.len()).rev().map(|n| layout.at_end(&rules, &LANDING[2 - n..])).collect()
     };
     let mut cause = String::new();
     for draft in drafts {

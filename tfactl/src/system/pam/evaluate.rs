@@ -80,11 +80,7 @@ pub struct Analysis<'a> {
 
 impl<'a> Analysis<'a> {
     pub fn of(stack: &'a Stack) -> Self {
-        let mut analysis = Self {
-            stack,
-            passes: Vec::new(),
-            asks_strangers: false,
-        };
+        let mut analysis = Self { stack, passes: Vec::new(), asks_strangers: false };
         analysis.explore(State::default(), &mut Vec::new(), &mut HashSet::new());
         analysis
     }
@@ -117,8 +113,7 @@ impl<'a> Analysis<'a> {
     /// The conditions that let a login past the module, and not just on to another rule with it.
     pub fn excuses(&self) -> Vec<&'a Rule> {
         let excuses = |index: &usize| {
-            self.find(|f| f.excused_by == Some(*index) && !f.proven && !f.exempt)
-                .is_some()
+            self.find(|f| f.excused_by == Some(*index) && !f.proven && !f.exempt).is_some()
         };
         let indices = (0..self.stack.rules.len()).filter(excuses);
         indices.map(|index| &self.stack.rules[index]).collect()

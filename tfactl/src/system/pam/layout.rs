@@ -42,24 +42,12 @@ pub(super) struct Layout<'a> {
 impl<'a> Layout<'a> {
     pub fn new(tree: &'a Tree, text: &'a [u8], stack: &'a Stack) -> Self {
         let entries = syntax::lines(text).into_iter().filter_map(|line| {
-            let rules: Vec<_> = stack
-                .rules
-                .iter()
-                .filter(|r| r.origin == line.number)
-                .collect();
+            let rules: Vec<_> = stack.rules.iter().filter(|r| r.origin == line.number).collect();
             let directive = line.auth().ok()?.filter(|_| !rules.is_empty())?;
-            Some(Entry {
-                line,
-                directive,
-                rules,
-            })
+            Some(Entry { line, directive, rules })
         });
         let entries = entries.collect();
-        Self {
-            tree,
-            text,
-            entries,
-        }
+        Self { tree, text, entries }
     }
 
     /// Returns the file with the module ahead of the password's rules, to take their place. They
@@ -87,10 +75,7 @@ impl<'a> Layout<'a> {
     /// now leads there: an include becomes a substack, and a `sufficient` rule jumps to the last
     /// rule of `landing`.
     pub fn at_end(&self, rules: &[String], landing: &[&str]) -> Result<Vec<u8>, String> {
-        let last = self
-            .entries
-            .last()
-            .ok_or("it has no auth rules of its own")?;
+        let last = self.entries.last().ok_or("it has no auth rules of its own")?;
         let mut draft = Draft::new(self.text);
         let mut lands = false;
         for (index, entry) in self.entries.iter().enumerate() {

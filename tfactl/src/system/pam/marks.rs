@@ -58,8 +58,7 @@ impl<'a> Draft<'a> {
         }
         let end = self.end_of(line);
         self.splices.push((span, head.into()));
-        self.splices
-            .push((end..end, [CHANGED.as_bytes(), old].concat()));
+        self.splices.push((end..end, [CHANGED.as_bytes(), old].concat()));
         Some(())
     }
 
@@ -106,18 +105,9 @@ impl<'a> Draft<'a> {
 /// The numbers of the lines that `protect` added or changed.
 pub fn marked_lines(text: &[u8]) -> Vec<usize> {
     let draft = Draft::new(text);
-    let marked = |line: &&Line| {
-        draft
-            .find(line, ADDED)
-            .or(draft.find(line, CHANGED))
-            .is_some()
-    };
+    let marked = |line: &&Line| draft.find(line, ADDED).or(draft.find(line, CHANGED)).is_some();
     let lines = syntax::lines(text);
-    lines
-        .iter()
-        .filter(marked)
-        .map(|line| line.number)
-        .collect()
+    lines.iter().filter(marked).map(|line| line.number).collect()
 }
 
 /// Whether `protect` added the line with this number.

@@ -40,22 +40,15 @@ pub fn is_locker(service: &str) -> bool {
 pub fn login_service_of<'a>(tree: &Tree, service: &'a str) -> Option<&'a str> {
     let endings = ["-greeter", "-autologin", "-launch-environment"];
     let manager = endings.iter().find_map(|it| service.strip_suffix(it))?;
-    Some(if manager == "gdm" {
-        "gdm-password"
-    } else {
-        manager
-    })
-    .filter(|login| tree.find(login).is_some())
+    Some(if manager == "gdm" { "gdm-password" } else { manager })
+        .filter(|login| tree.find(login).is_some())
 }
 
 pub fn takes_one_prompt(call: &Call) -> bool {
     use Argument::{ForwardPass, TryFirstPass, UseFirstPass};
-    call.arguments.iter().any(|word| {
-        matches!(
-            Argument::parse(word),
-            Ok(ForwardPass | UseFirstPass | TryFirstPass)
-        )
-    })
+    call.arguments
+        .iter()
+        .any(|word| matches!(Argument::parse(word), Ok(ForwardPass | UseFirstPass | TryFirstPass)))
 }
 
 /// Whether `stack` asks for a code at a prompt that the program of `service` cannot show.
@@ -98,10 +91,7 @@ fn lines_without_module(tree: &Tree, service: &str) -> Option<Vec<String>> {
     let mut lines = Vec::new();
     for line in syntax::lines(&text) {
         let brought = |role| {
-            stack
-                .rules
-                .iter()
-                .find(|it| it.origin == line.number && it.role() == Some(role))
+            stack.rules.iter().find(|it| it.origin == line.number && it.role() == Some(role))
         };
         let directive = line.auth().ok()?;
         let borrows_login = directive == Some(Directive::Include("login".into()));

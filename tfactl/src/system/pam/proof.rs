@@ -10,15 +10,13 @@ pub fn prove(stack: &Stack) -> Result<(), String> {
     let analysis = Analysis::of(stack);
     let way = |what: &str, pass: &Pass<'_>| {
         let unknown = pass.facts.unknown.map(|index| &stack.rules[index]);
-        Err(
-            match unknown.and_then(|rule| Some((&rule.place, rule.call.as_ref()?))) {
-                Some((place, call)) => {
-                    let module = &call.module;
-                    format!("a login may pass {what}: tfactl does not know {module} ({place})")
-                }
-                None => format!("a login could pass {what} ({})", pass.trace()),
-            },
-        )
+        Err(match unknown.and_then(|rule| Some((&rule.place, rule.call.as_ref()?))) {
+            Some((place, call)) => {
+                let module = &call.module;
+                format!("a login may pass {what}: tfactl does not know {module} ({place})")
+            }
+            None => format!("a login could pass {what} ({})", pass.trace()),
+        })
     };
     if let Some(pass) = analysis.without_password() {
         way("without the password", pass)
@@ -35,9 +33,7 @@ pub fn prove(stack: &Stack) -> Result<(), String> {
 
 /// Proves that whoever passed before still can, with a code or with an exemption.
 pub fn compare(before: &Stack, after: &Stack) -> Result<(), String> {
-    let with_key = after
-        .calls(Role::Factor)
-        .any(|(_, call)| call.has(REQUIRE_SSH_KEY));
+    let with_key = after.calls(Role::Factor).any(|(_, call)| call.has(REQUIRE_SSH_KEY));
     let (before, after) = (Analysis::of(before), Analysis::of(after));
     for pass in &before.passes {
         let was = pass.facts;
@@ -49,10 +45,7 @@ pub fn compare(before: &Stack, after: &Stack) -> Result<(), String> {
                 && after.find(|now| same(now) && now.exempt).is_some()
         };
         if !still {
-            return Err(format!(
-                "a login that passes now would fail ({})",
-                pass.trace()
-            ));
+            return Err(format!("a login that passes now would fail ({})", pass.trace()));
         }
     }
     Ok(())

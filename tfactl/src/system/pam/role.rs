@@ -53,10 +53,7 @@ impl Role {
 }
 
 fn debug_status(call: &Call) -> Status {
-    let name = call
-        .arguments
-        .iter()
-        .find_map(|word| word.strip_prefix("auth="));
+    let name = call.arguments.iter().find_map(|word| word.strip_prefix("auth="));
     name.and_then(Status::named).unwrap_or(Status::SUCCESS)
 }
 
@@ -67,22 +64,11 @@ pub fn statuses(call: &Call) -> Vec<Status> {
         Role::Fixed(status) => vec![status],
         Role::Factor => vec![S::SUCCESS, S::IGNORE, S::AUTH_ERR, S::AUTHINFO_UNAVAIL],
         Role::Password => {
-            let mut statuses = vec![
-                S::SUCCESS,
-                S::AUTH_ERR,
-                S::USER_UNKNOWN,
-                S::AUTHINFO_UNAVAIL,
-            ];
+            let mut statuses = vec![S::SUCCESS, S::AUTH_ERR, S::USER_UNKNOWN, S::AUTHINFO_UNAVAIL];
             let steps_aside = |word: &String| word.starts_with("ignore_") || word == "unknown_ok";
             statuses.extend(call.arguments.iter().any(steps_aside).then_some(S::IGNORE));
             statuses
         }
-        _ => vec![
-            S::SUCCESS,
-            S::IGNORE,
-            S::AUTH_ERR,
-            S::PERM_DENIED,
-            S::USER_UNKNOWN,
-        ],
+        _ => vec![S::SUCCESS, S::IGNORE, S::AUTH_ERR, S::PERM_DENIED, S::USER_UNKNOWN],
     }
 }

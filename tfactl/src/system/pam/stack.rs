@@ -83,10 +83,7 @@ impl Stack {
         let calls = rules.filter_map(|(index, rule)| Some((index, rule.call.as_ref()?)));
         calls.filter(|(index, call)| {
             Role::of(call) == Role::Condition
-                && call
-                    .control
-                    .actions()
-                    .any(|action| self.skips_module(*index, action))
+                && call.control.actions().any(|action| self.skips_module(*index, action))
         })
     }
 
@@ -101,8 +98,7 @@ impl Stack {
         let Action::Jump(count) = action else {
             return &[];
         };
-        self.jump(index, count)
-            .map_or(&[], |landing| &self.rules[index + 1..landing])
+        self.jump(index, count).map_or(&[], |landing| &self.rules[index + 1..landing])
     }
 
     /// The index after the end of the stack or substack that holds the rule at `index`.
@@ -120,11 +116,7 @@ impl Tree {
 
     pub fn new(own: PathBuf, vendor: Vec<PathBuf>) -> Self {
         let drafts = BTreeMap::new();
-        Self {
-            own,
-            vendor,
-            drafts,
-        }
+        Self { own, vendor, drafts }
     }
 
     /// The tree as it would be if `path` held `text`.
@@ -169,9 +161,7 @@ impl Tree {
     pub fn has_only_auth(&self, name: &str) -> bool {
         let text = self.find(name).and_then(|file| self.read(&file).ok());
         text.is_some_and(|text| {
-            syntax::lines(&text)
-                .iter()
-                .all(|line| line.kind().is_none_or(|kind| kind == "auth"))
+            syntax::lines(&text).iter().all(|line| line.kind().is_none_or(|kind| kind == "auth"))
         })
     }
 
@@ -190,10 +180,7 @@ impl Tree {
         }
         paths.retain(|path| path.is_file() || self.drafts.contains_key(path));
         let names = paths.iter().filter_map(|path| path.file_name()?.to_str());
-        Ok(names
-            .filter(|name| !is_leftover(name))
-            .map(String::from)
-            .collect())
+        Ok(names.filter(|name| !is_leftover(name)).map(String::from).collect())
     }
 
     /// Every line that loads the module, in any file that libpam may read.
@@ -211,10 +198,7 @@ impl Tree {
                 lines
                     .iter()
                     .filter(|line| line.names(MODULE))
-                    .map(|line| Place {
-                        file: file.clone(),
-                        line: line.number,
-                    }),
+                    .map(|line| Place { file: file.clone(), line: line.number }),
             );
         }
         Ok(places)
@@ -228,10 +212,8 @@ impl Tree {
             _ => String::new(),
         };
         let cause = format!("there is no PAM service {service:?}");
-        Error::new(Kind::NotFound, cause).hint(format!(
-            "{guess}The services are the files in {}.",
-            self.own.display()
-        ))
+        Error::new(Kind::NotFound, cause)
+            .hint(format!("{guess}The services are the files in {}.", self.own.display()))
     }
 
     /// The line that brings in the rules of one type from a shared file, as the distro writes it.
@@ -247,15 +229,9 @@ impl Tree {
 
     /// The stack in the service's file. If it is empty, libpam runs that of the service `other`.
     pub fn stack(&self, service: &str) -> Result<Stack> {
-        let file = self
-            .find(service)
-            .ok_or_else(|| self.no_such_service(service))?;
-        let mut reader = Reader {
-            tree: self,
-            stack: Stack::default(),
-            open: Vec::new(),
-            directives: 0,
-        };
+        let file = self.find(service).ok_or_else(|| self.no_such_service(service))?;
+        let mut reader =
+            Reader { tree: self, stack: Stack::default(), open: Vec::new(), directives: 0 };
         reader.read(file, 0, None)?;
         Ok(reader.stack)
     }
@@ -265,10 +241,7 @@ impl Tree {
 pub fn is_shared(name: &str) -> bool {
     name.starts_with("common-")
         || name.starts_with("system-")
-        || matches!(
-            name,
-            "password-auth" | "fingerprint-auth" | "smartcard-auth" | "postlogin"
-        )
+        || matches!(name, "password-auth" | "fingerprint-auth" | "smartcard-auth" | "postlogin")
 }
 
 /// Whether `name` is a copy left by an editor or a package manager, which no program asks for.
@@ -297,10 +270,7 @@ impl Reader<'_> {
         self.stack.files.push(file.clone());
         self.open.push(file.clone());
         for line in syntax::lines(&text) {
-            let place = Place {
-                file: file.clone(),
-                line: line.number,
-            };
+            let place = Place { file: file.clone(), line: line.number };
             let flaw = |cause: String| Error::new(Kind::Invalid, format!("{place}: {cause}"));
             let Some(directive) = line.auth().map_err(flaw)? else {
                 continue;
@@ -312,12 +282,7 @@ impl Reader<'_> {
             let origin = origin.unwrap_or(line.number);
             let mut push = |call| {
                 let place = place.clone();
-                self.stack.rules.push(Rule {
-                    place,
-                    origin,
-                    level,
-                    call,
-                });
+                self.stack.rules.push(Rule { place, origin, level, call });
             };
             let (name, level) = match directive {
                 Directive::Call(call) => {

@@ -59,12 +59,7 @@ pub fn lines(file: &[u8]) -> Vec<Line> {
     for (index, physical) in file.split_inclusive(|byte| *byte == b'\n').enumerate() {
         let mut line = match continued.then(|| lines.pop()).flatten() {
             Some(line) => line,
-            None => Line {
-                number: index + 1,
-                span: offset..offset,
-                code: Vec::new(),
-                flaw: None,
-            },
+            None => Line { number: index + 1, span: offset..offset, code: Vec::new(), flaw: None },
         };
         offset += physical.len();
         line.span.end = offset;
@@ -97,10 +92,7 @@ impl Line {
                 self.span.len() > LONGEST_LINE,
                 "the line is longer than the 1023 bytes that libpam reads",
             ),
-            (
-                continued && last.is_none(),
-                "a blank line or a comment follows the backslash",
-            ),
+            (continued && last.is_none(), "a blank line or a comment follows the backslash"),
         ];
         let found = flaws.iter().find(|(found, _)| *found);
         self.flaw = self.flaw.or(found.map(|(_, cause)| *cause));
@@ -130,11 +122,7 @@ impl Line {
             let text = String::from_utf8_lossy(text);
             at = end.map_or(code.len(), |end| end + usize::from(bracketed));
             words.push(Word {
-                text: if bracketed {
-                    text.replace("\\]", "]")
-                } else {
-                    text.into()
-                },
+                text: if bracketed { text.replace("\\]", "]") } else { text.into() },
                 span: self.span.start + start..self.span.start + at,
                 unclosed: bracketed && end.is_none(),
             });

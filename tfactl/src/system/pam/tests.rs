@@ -20,23 +20,14 @@ pub const DEBIAN: Files<'static> = &[
         "auth [success=1 default=ignore] pam_unix.so nullok\nauth requisite pam_deny.so\nauth required pam_permit.so\n",
     ),
     ("common-account", "account required pam_unix.so\n"),
-    (
-        "sshd",
-        "# Remote logins\n@include common-auth\n\n@include common-account\n",
-    ),
+    ("sshd", "# Remote logins\n@include common-auth\n\n@include common-account\n"),
     (
         "login",
         "auth optional pam_faildelay.so delay=1\nauth requisite pam_nologin.so\n@include common-auth\nauth optional pam_group.so\n@include common-account\n",
     ),
-    (
-        "su",
-        "auth sufficient pam_rootok.so\n@include common-auth\n@include common-account\n",
-    ),
+    ("su", "auth sufficient pam_rootok.so\n@include common-auth\n@include common-account\n"),
     ("su-l", "auth include su\naccount include su\n"),
-    (
-        "sudo",
-        "session required pam_limits.so\n@include common-auth\n",
-    ),
+    ("sudo", "session required pam_limits.so\n@include common-auth\n"),
 ];
 
 const UBUNTU: Files<'static> = &[
@@ -49,10 +40,7 @@ const UBUNTU: Files<'static> = &[
         "login",
         "auth requisite pam_nologin.so\nauth required pam_succeed_if.so user != root\n@include common-auth\nauth optional pam_gnome_keyring.so\n",
     ),
-    (
-        "su",
-        "auth sufficient pam_rootok.so\n@include common-auth\n",
-    ),
+    ("su", "auth sufficient pam_rootok.so\n@include common-auth\n"),
     ("sudo", "#%PAM-1.0\n@include common-auth\n"),
 ];
 
@@ -73,18 +61,12 @@ const FEDORA: Files<'static> = &[
         "sshd",
         "auth substack password-auth\nauth include postlogin\naccount include password-auth\n",
     ),
-    (
-        "login",
-        "auth substack system-auth\nauth include postlogin\n",
-    ),
+    ("login", "auth substack system-auth\nauth include postlogin\n"),
     (
         "su",
         "auth required pam_env.so\nauth sufficient pam_rootok.so\nauth substack system-auth\nauth include postlogin\n",
     ),
-    (
-        "sudo",
-        "auth       include      system-auth\naccount include system-auth\n",
-    ),
+    ("sudo", "auth       include      system-auth\naccount include system-auth\n"),
 ];
 
 const ARCH: Files<'static> = &[
@@ -98,14 +80,8 @@ const ARCH: Files<'static> = &[
     ),
     ("system-remote-login", "auth include system-login\n"),
     ("sshd", "auth include system-remote-login\n"),
-    (
-        "login",
-        "auth requisite pam_nologin.so\nauth include system-login\n",
-    ),
-    (
-        "su",
-        "auth sufficient pam_rootok.so\nauth required pam_unix.so\n",
-    ),
+    ("login", "auth requisite pam_nologin.so\nauth include system-login\n"),
+    ("su", "auth sufficient pam_rootok.so\nauth required pam_unix.so\n"),
     ("sudo", "auth\t\tinclude\t\tsystem-auth\n"),
 ];
 
@@ -121,24 +97,16 @@ pub fn tree(files: Files<'_>) -> (TempDir, Tree) {
 /// The service's file once it is protected, after checking that this can be repeated and undone.
 fn protect(tree: &Tree, service: &str, options: &Options) -> Result<String, String> {
     let file = tree.own_file(service);
-    let text = edit::protect(tree, service, options)
-        .map_err(|error| error.message)?
-        .unwrap();
+    let text = edit::protect(tree, service, options).map_err(|error| error.message)?.unwrap();
     let protected = tree.with(&file, text.clone());
     assert_eq!(edit::protect(&protected, service, options).unwrap(), None);
-    assert_eq!(
-        edit::unprotect(&protected, &file, &text),
-        fs::read(&file).ok()
-    );
+    assert_eq!(edit::unprotect(&protected, &file, &text), fs::read(&file).ok());
     Ok(String::from_utf8_lossy(&text).into())
 }
 
 fn rules(text: &str) -> Vec<&str> {
     let rules = text.lines().filter_map(|line| line.split('#').next());
-    rules
-        .map(str::trim)
-        .filter(|rule| !rule.is_empty())
-        .collect()
+    rules.map(str::trim).filter(|rule| !rule.is_empty()).collect()
 }
 
 fn protect_text(text: &str) -> Result<String, String> {
@@ -151,10 +119,7 @@ fn every_stock_stack_takes_the_module_with_every_option() {
     for files in [DEBIAN, UBUNTU, FEDORA, ARCH] {
         let (_directory, tree) = tree(files);
         for except_groups in [vec![], vec!["deploy".into(), "domain admins".into()]] {
-            let mut options = Options {
-                with_key: false,
-                except_groups,
-            };
+            let mut options = Options { with_key: false, except_groups };
             for service in ["sshd", "login", "su", "sudo"] {
                 protect(&tree, service, &options).unwrap();
             }
@@ -166,18 +131,10 @@ fn every_stock_stack_takes_the_module_with_every_option() {
 
 #[test]
 fn a_wrong_password_never_reaches_the_module_where_the_stack_allows_that() {
-    for (files, reaches) in [
-        (DEBIAN, false),
-        (UBUNTU, false),
-        (ARCH, false),
-        (FEDORA, true),
-    ] {
+    for (files, reaches) in [(DEBIAN, false), (UBUNTU, false), (ARCH, false), (FEDORA, true)] {
         let (_directory, tree) = tree(files);
         let text = protect(&tree, "sshd", &Options::default()).unwrap();
-        let stack = tree
-            .with(&tree.own_file("sshd"), text.into())
-            .stack("sshd")
-            .unwrap();
+        let stack = tree.with(&tree.own_file("sshd"), text.into()).stack("sshd").unwrap();
         assert_eq!(Analysis::of(&stack).asks_strangers, reaches, "{files:?}");
     }
 }
@@ -202,10 +159,7 @@ fn a_sufficient_password_is_made_to_lead_to_the_module() {
         "auth required pam_permit.so",
         "auth required pam_tfa.so",
     ];
-    assert_eq!(
-        rules(&protect_text("auth sufficient pam_unix.so nullok").unwrap()),
-        expected
-    );
+    assert_eq!(rules(&protect_text("auth sufficient pam_unix.so nullok").unwrap()), expected);
     let either = protect_text("auth sufficient pam_sss.so\nauth required pam_unix.so\n").unwrap();
     assert!(!either.contains("pam_deny"), "{either}");
 }
@@ -214,38 +168,20 @@ fn a_sufficient_password_is_made_to_lead_to_the_module() {
 fn a_stack_that_cannot_be_proven_is_refused_with_the_cause() {
     for (text, cause) in [
         ("auth required pam_permit.so\n", "without the password"),
-        (
-            "auth sufficient pam_wheel.so trust\nauth required pam_unix.so\n",
-            "pam_wheel.so success",
-        ),
-        (
-            "auth required pam_homegrown.so\n",
-            "does not know pam_homegrown.so",
-        ),
+        ("auth sufficient pam_wheel.so trust\nauth required pam_unix.so\n", "pam_wheel.so success"),
+        ("auth required pam_homegrown.so\n", "does not know pam_homegrown.so"),
         ("auth required pam_deny.so\n", "no login could pass"),
         ("account required pam_unix.so\n", "no auth rules"),
         (
             "auth sufficient pam_tfa.so\nauth required pam_unix.so\n",
             "app:1 names the module already",
         ),
-        (
-            "auth [success=2 default=ignore] pam_krb5.so\nauth include shared\n",
-            "line 1 jumps",
-        ),
-        (
-            "auth required pam_unix.so\r\n",
-            "app:1: the line holds a carriage return",
-        ),
-        (
-            "\nauth include app\n",
-            "app:2: including \"app\" makes a loop",
-        ),
+        ("auth [success=2 default=ignore] pam_krb5.so\nauth include shared\n", "line 1 jumps"),
+        ("auth required pam_unix.so\r\n", "app:1: the line holds a carriage return"),
+        ("\nauth include app\n", "app:2: including \"app\" makes a loop"),
         ("auth substack gone\n", "\"gone\" does not exist"),
         ("auth required pam_unix.so \\\n", "ends after a backslash"),
-        (
-            "auth required \\\n# why\n pam_unix.so\n",
-            "follows the backslash",
-        ),
+        ("auth required \\\n# why\n pam_unix.so\n", "follows the backslash"),
         ("auth [success=0] pam_unix.so\n", "not a valid control"),
         ("auth [success=ok pam_unix.so\n", "not closed"),
         ("auht required pam_unix.so\n", "not a type"),
@@ -264,10 +200,7 @@ fn continuations_tabs_brackets_and_a_dash_are_read_as_libpam_reads_them() {
     let text =
         b"-AUTH\t[success = ok \\ \n default=die]\t/lib/pam_x.so [a \\] b]c d\\\n e # f \\\nnext";
     let lines = syntax::lines(text);
-    assert_eq!(
-        lines.iter().map(|line| line.number).collect::<Vec<_>>(),
-        [1, 4]
-    );
+    assert_eq!(lines.iter().map(|line| line.number).collect::<Vec<_>>(), [1, 4]);
     let Ok(Some(Directive::Call(call))) = lines[0].auth() else {
         panic!("{:?}", lines[0].auth());
     };
@@ -280,10 +213,7 @@ fn continuations_tabs_brackets_and_a_dash_are_read_as_libpam_reads_them() {
 fn unprotect_keeps_later_edits_even_on_a_line_that_protect_changed() {
     let original = "auth  Sufficient pam_unix.so nullok # local\nauth required pam_deny.so\n";
     let edit = |text: &str| {
-        format!(
-            "# mine\n{}session optional pam_motd.so\n",
-            text.replace(" nullok", "")
-        )
+        format!("# mine\n{}session optional pam_motd.so\n", text.replace(" nullok", ""))
     };
     let edited = edit(&protect_text(original).unwrap());
     assert_eq!(marks::undo(edited.as_bytes()), edit(original).as_bytes());
@@ -296,10 +226,7 @@ fn a_jump_that_the_admin_put_over_the_module_still_lands_after_unprotect() {
     let edited = protect(&tree, "sshd", &Options::default()).unwrap();
     let edited = edited.replace("auth required pam_tfa", jump);
     let file = tree.own_file("sshd");
-    let restored = tree.with(
-        &file,
-        edit::unprotect(&tree, &file, edited.as_bytes()).unwrap(),
-    );
+    let restored = tree.with(&file, edit::unprotect(&tree, &file, edited.as_bytes()).unwrap());
     assert_eq!(restored.mentions().unwrap(), []);
     let stack = restored.stack("sshd").unwrap();
     assert_eq!(stack.jump(3, 1), Some(stack.rules.len()));
@@ -312,10 +239,7 @@ fn the_distros_own_file_is_copied_and_the_copy_goes_unless_it_was_edited() {
     let tree = Tree::new(own.path().into(), vec![vendor.path().into()]);
     let edited = protect(&tree, "sudo", &Options::default()).unwrap() + "# mine\n";
     let kept = edit::unprotect(&tree, &tree.own_file("sudo"), edited.as_bytes()).unwrap();
-    assert_eq!(
-        kept,
-        b"session required pam_limits.so\n@include common-auth\n# mine\n"
-    );
+    assert_eq!(kept, b"session required pam_limits.so\n@include common-auth\n# mine\n");
 }
 
 fn any_file() -> impl Strategy<Value = Vec<u8>> {

@@ -86,9 +86,7 @@ impl Forecast {
             findings.add_for(service, doctor::sshd::examine_opened(before, after));
             findings.add_for(service, doctor::sshd::examine_unlocked(before, accounts));
         }
-        let pair = twins::PAIRS
-            .into_iter()
-            .find(|pair| pair.contains(&service));
+        let pair = twins::PAIRS.into_iter().find(|pair| pair.contains(&service));
         findings.extend(pair.and_then(|pair| stacks::examine_twins(&plan.tree, pair)));
         Ok(())
     }
@@ -111,7 +109,5 @@ impl Forecast {
 fn has_unlisted_users(context: &mut Context, listed: &[ShellUser]) -> Result<bool> {
     let listed: BTreeSet<&String> = listed.iter().map(|account| &account.user.name).collect();
     let enrolled = accounts::enrolled(context)?;
-    Ok(enrolled
-        .iter()
-        .any(|name| !listed.contains(name) && accounts::has_shell(name)))
+    Ok(enrolled.iter().any(|name| !listed.contains(name) && accounts::has_shell(name)))
 }

@@ -44,10 +44,7 @@ fn outcome_file() -> PathBuf {
 }
 
 fn store(path: &Path, value: &impl Serialize) -> Result<()> {
-    patch::write(
-        path,
-        Some(&serde_json::to_vec(value).map_err(Error::failure)?),
-    )
+    patch::write(path, Some(&serde_json::to_vec(value).map_err(Error::failure)?))
 }
 
 impl Outcome {

@@ -24,11 +24,7 @@ impl Patch {
     /// Returns the patch that gives `path` the content `after`, or `None` if it has that already.
     pub fn to(path: &Path, after: Option<Vec<u8>>) -> Result<Option<Self>> {
         let (before, path) = (read(path)?, path.into());
-        Ok((before != after).then_some(Self {
-            path,
-            before,
-            after,
-        }))
+        Ok((before != after).then_some(Self { path, before, after }))
     }
 
     pub fn is_for_sshd(&self) -> bool {
@@ -44,21 +40,14 @@ impl Patch {
                 None => ("/dev/null", String::new()),
             });
         let diff = TextDiff::from_lines(&old, &new);
-        let diff = diff
-            .unified_diff()
-            .context_radius(2)
-            .header(old_name, new_name)
-            .to_string();
+        let diff = diff.unified_diff().context_radius(2).header(old_name, new_name).to_string();
         escape_lines(&diff)
     }
 
     /// Writes the file, and reloads sshd if the file is sshd's.
     fn apply(&self) -> Result<()> {
         if read(&self.path)? != self.before {
-            let cause = format!(
-                "{} was changed by someone else just now",
-                self.path.display()
-            );
+            let cause = format!("{} was changed by someone else just now", self.path.display());
             return Err(Error::failure(cause).hint("Run the command again."));
         }
         self.put(self.after.as_deref())
@@ -119,13 +108,8 @@ pub fn write(path: &Path, text: Option<&[u8]>) -> Result<()> {
 }
 
 fn replace(path: &Path, directory: &Path, text: &[u8]) -> io::Result<()> {
-    DirBuilder::new()
-        .recursive(true)
-        .mode(0o755)
-        .create(directory)?;
-    let mut file = tempfile::Builder::new()
-        .prefix(".tfactl")
-        .tempfile_in(directory)?;
+    DirBuilder::new().recursive(true).mode(0o755).create(directory)?;
+    let mut file = tempfile::Builder::new().prefix(".tfactl").tempfile_in(directory)?;
     file.write_all(text)?;
     let old = fs::metadata(path).ok();
     if let Some(old) = &old {

@@ -89,8 +89,7 @@ pub fn protect(original: &Tree, named: &[String], options: &Options) -> Result<P
     let changed = plan.changed.iter();
     let spoken_for: Vec<_> = changed.filter_map(|it| twins::of(original, it)).collect();
     plan.services = plan.changed.clone();
-    plan.services
-        .retain(|it| !spoken_for.contains(&it.as_str()));
+    plan.services.retain(|it| !spoken_for.contains(&it.as_str()));
     plan.add_includers(original, services)?;
     Ok(plan)
 }
@@ -178,17 +177,9 @@ fn left_alone(error: Error, service: &str, options: &Options) -> Error {
     if error.kind != Kind::Invalid {
         return error;
     }
-    let side = if options.with_key {
-        "ahead of"
-    } else {
-        "after"
-    };
+    let side = if options.with_key { "ahead of" } else { "after" };
     let rules = options.rules().join("\n    ");
-    Error::new(
-        error.kind,
-        format!("{service} is left alone: {}", error.message),
-    )
-    .hint(format!(
+    Error::new(error.kind, format!("{service} is left alone: {}", error.message)).hint(format!(
         "Fix that and try again. Or place this by hand, {side} the rules that check the \
          password, and run tfactl doctor:\n    {rules}"
     ))
@@ -232,20 +223,13 @@ impl Plan {
             let who = format!("{service} includes the file but");
             refuse_second_prompt(&self.tree, &service, &who)?;
             let (old, new) = (Analysis::of(&before), Analysis::of(&after));
-            let needs_key = after
-                .calls(Role::Factor)
-                .any(|(_, call)| call.has(REQUIRE_SSH_KEY));
+            let needs_key = after.calls(Role::Factor).any(|(_, call)| call.has(REQUIRE_SSH_KEY));
             let harm = if needs_key {
                 Err("it would refuse every login, since none of its logins has an SSH key".into())
             } else if new.asking_twice().is_some() {
-                Err(format!(
-                    "it would ask for two codes\nFirst run: tfactl unprotect {service}"
-                ))
+                Err(format!("it would ask for two codes\nFirst run: tfactl unprotect {service}"))
             } else if let (None, Some(pass)) = (old.without_password(), new.without_password()) {
-                Err(format!(
-                    "it could pass without the password ({})",
-                    pass.trace()
-                ))
+                Err(format!("it could pass without the password ({})", pass.trace()))
             } else if after.has_module() {
                 proof::compare(&before, &after)
             } else {

@@ -65,10 +65,7 @@ pub fn plan(original: &Tree, named: Option<&[String]>) -> Result<Removal> {
 
     let factors = |service: &str| -> Vec<Place> {
         let stack = tree.stack(service).unwrap_or_default();
-        stack
-            .calls(Role::Factor)
-            .map(|(place, _)| place.clone())
-            .collect()
+        stack.calls(Role::Factor).map(|(place, _)| place.clone()).collect()
     };
     let mut left = tree.mentions()?;
     if let Some(named) = named {
@@ -87,11 +84,7 @@ pub fn plan(original: &Tree, named: Option<&[String]>) -> Result<Removal> {
             None => None,
         });
     }
-    Ok(Removal {
-        patches,
-        left,
-        refusal,
-    })
+    Ok(Removal { patches, left, refusal })
 }
 
 pub(super) fn without_dropin(text: &[u8]) -> Option<Vec<u8>> {

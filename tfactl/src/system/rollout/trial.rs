@@ -41,10 +41,8 @@ pub fn start(lock: &Lock, plan: &Plan, length: Duration, daemon: &Endpoints) -> 
     command.extend(["--watch".into(), journal.started.to_string().into()]);
     for (flag, path) in [("--socket", &daemon.socket), ("--bus", &daemon.bus)] {
         if let Some(path) = path {
-            command.extend([
-                flag.into(),
-                std::path::absolute(path).map_err(Error::failure)?.into(),
-            ]);
+            command
+                .extend([flag.into(), std::path::absolute(path).map_err(Error::failure)?.into()]);
         }
     }
     let begun = journal
@@ -59,11 +57,7 @@ pub fn start(lock: &Lock, plan: &Plan, length: Duration, daemon: &Endpoints) -> 
 
 fn with_session_rules(plan: &Plan) -> Result<Vec<Patch>> {
     let mut patches = plan.patches.clone();
-    for file in plan
-        .services
-        .iter()
-        .map(|service| plan.tree.own_file(service))
-    {
+    for file in plan.services.iter().map(|service| plan.tree.own_file(service)) {
         if let Ok(text) = plan.tree.read(&file) {
             patches.retain(|patch| patch.path != file);
             patches.extend(Patch::to(&file, Some(witness::with_session_rule(&text)))?);
@@ -147,9 +141,7 @@ pub fn attend(started: Timestamp, length: Duration) -> Result<Outcome> {
                 _ => _ = io::stderr().write_all(b"Type yes or no: "),
             },
             Some(Event::Signal(Signal::SIGHUP)) => {
-                return Err(Error::failure(
-                    "the terminal is gone; the trial goes on without it",
-                ));
+                return Err(Error::failure("the terminal is gone; the trial goes on without it"));
             }
             Some(Event::Signal(_)) => end(started, false, "it was interrupted")?,
             None if Instant::now() >= deadline => {
@@ -187,9 +179,7 @@ impl Events {
     fn new(with_input: bool) -> Result<Self> {
         let ending = terminal::ending_signals();
         let flags = SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK;
-        let signals = ending
-            .thread_block()
-            .and_then(|()| SignalFd::with_flags(&ending, flags));
+        let signals = ending.thread_block().and_then(|()| SignalFd::with_flags(&ending, flags));
         let signals = signals.map_err(Error::failure)?;
         let typed = with_input.then(Vec::new);
         Ok(Self { signals, typed })
@@ -198,29 +188,19 @@ impl Events {
     /// Returns the next event, waiting for one pulse at most.
     fn next(&mut self) -> Option<Event> {
         let stdin = io::stdin();
-        let sources = [
-            Some(self.signals.as_fd()),
-            self.typed.as_ref().map(|_| stdin.as_fd()),
-        ];
-        let mut ready: Vec<_> = sources
-            .into_iter()
-            .flatten()
-            .map(|fd| PollFd::new(fd, PollFlags::POLLIN))
-            .collect();
+        let sources = [Some(self.signals.as_fd()), self.typed.as_ref().map(|_| stdin.as_fd())];
+        let mut ready: Vec<_> =
+            sources.into_iter().flatten().map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
         poll(&mut ready, PULSE_MILLISECONDS).ok()?;
         let has_input = ready.get(1).and_then(PollFd::any) == Some(true);
         if let Ok(Some(signal)) = self.signals.read_signal() {
-            return Signal::try_from(signal.ssi_signo.cast_signed())
-                .ok()
-                .map(Event::Signal);
+            return Signal::try_from(signal.ssi_signo.cast_signed()).ok().map(Event::Signal);
         }
         let (typed, mut byte) = (self.typed.as_mut().filter(|_| has_input)?, [0]);
         match nix::unistd::read(&stdin, &mut byte) {
             Ok(1) if byte != *b"\n" => typed.push(byte[0]),
             Ok(1) => {
-                return Some(Event::Line(
-                    String::from_utf8_lossy(&std::mem::take(typed)).into(),
-                ));
+                return Some(Event::Line(String::from_utf8_lossy(&std::mem::take(typed)).into()));
             }
             _ => self.typed = None,
         }

@@ -28,14 +28,10 @@ const TIMEOUT: Duration = Duration::from_secs(3);
 /// `text` with the rule that logs sessions. A file with no session rules stays as it is, since
 /// one rule would take the place of those of the service `other`.
 pub fn with_session_rule(text: &[u8]) -> Vec<u8> {
-    let has_sessions = syntax::lines(text)
-        .iter()
-        .any(|line| match line.kind().as_deref() {
-            Some("@include") => {
-                String::from_utf8_lossy(&text[line.span.clone()]).contains("session")
-            }
-            kind => kind == Some("session"),
-        });
+    let has_sessions = syntax::lines(text).iter().any(|line| match line.kind().as_deref() {
+        Some("@include") => String::from_utf8_lossy(&text[line.span.clone()]).contains("session"),
+        kind => kind == Some("session"),
+    });
     if !has_sessions {
         return text.into();
     }
@@ -55,10 +51,7 @@ impl Witness {
     pub fn new(endpoints: Endpoints) -> Self {
         let mut witness = Self {
             endpoints,
-            query: Log {
-                after: Some(i64::MAX),
-                ..Log::default()
-            },
+            query: Log { after: Some(i64::MAX), ..Log::default() },
             passes: Vec::new(),
         };
         // Finds the log's end, or else the next call does.

@@ -50,9 +50,7 @@ pub struct MatchBlock {
 
 impl MatchBlock {
     pub fn sets(&self, keyword: &str) -> bool {
-        self.settings
-            .iter()
-            .any(|(name, _)| name.eq_ignore_ascii_case(keyword))
+        self.settings.iter().any(|(name, _)| name.eq_ignore_ascii_case(keyword))
     }
 }
 
@@ -116,10 +114,9 @@ pub fn with_dropin(config: &Path, dropin: &Path, stand_in: &Path) -> Result<Stri
     if !included {
         let (config, directory) = (config.display(), dropin.with_file_name("*.conf"));
         let error = Error::new(Kind::Invalid, format!("{config} reads no drop-in files"));
-        return Err(error.hint(format!(
-            "Make this its first line: Include {}",
-            directory.display()
-        )));
+        return Err(
+            error.hint(format!("Make this its first line: Include {}", directory.display()))
+        );
     }
     Ok(result)
 }
@@ -145,16 +142,9 @@ fn collect(
         match keyword.as_str() {
             "match" => {
                 open = Some(blocks.len());
-                let place = Place {
-                    file: file.into(),
-                    line: index + 1,
-                };
+                let place = Place { file: file.into(), line: index + 1 };
                 let (criteria, settings) = (value.into(), Vec::new());
-                blocks.push(MatchBlock {
-                    place,
-                    criteria,
-                    settings,
-                });
+                blocks.push(MatchBlock { place, criteria, settings });
             }
             "include" if depth < DEEPEST_INCLUDE => {
                 for included in patterns(value).flat_map(|pattern| expand(&pattern)) {
@@ -184,20 +174,15 @@ mod tests {
             fs::write(directory.path().join(name), text).unwrap();
             directory.path().join(name).display().to_string()
         };
-        let first = write(
-            "first",
-            "Match User a\n\tPasswordAuthentication=yes # why\n".into(),
-        );
+        let first = write("first", "Match User a\n\tPasswordAuthentication=yes # why\n".into());
         let inner = write("inner", "AuthenticationMethods publickey\n".into());
         let main = format!(
             "Include {first}\nPubkeyAuthentication no\nmatch Group b\nInclude \"{inner}\"\n\
              Match User c\nX11Forwarding no\n"
         );
         let blocks = match_blocks(Path::new(&write("main", main))).unwrap();
-        let found: Vec<_> = blocks
-            .iter()
-            .map(|block| format!("{} {:?}", block.criteria, block.settings))
-            .collect();
+        let found: Vec<_> =
+            blocks.iter().map(|block| format!("{} {:?}", block.criteria, block.settings)).collect();
         let expected = [
             r#"User a [("passwordauthentication", "yes")]"#,
             r#"Group b [("authenticationmethods", "publickey")]"#,

@@ -59,19 +59,15 @@ fn exemption(options: &Options, before: &Settings, blocks: &[MatchBlock]) -> Str
     let mut text = String::new();
     for block in blocks {
         let theirs = changed.iter().filter(|(keyword, _)| block.sets(keyword));
-        let lines: String = theirs
-            .map(|(keyword, _)| put_back(&before.within(block), keyword))
-            .collect();
+        let lines: String =
+            theirs.map(|(keyword, _)| put_back(&before.within(block), keyword)).collect();
         match block.criteria.as_str() {
             _ if lines.is_empty() => {}
             all if all.eq_ignore_ascii_case("all") => text += &format!("{header}\n{lines}"),
             criteria => text += &format!("{header} {criteria}\n{lines}"),
         }
     }
-    let lines: String = changed
-        .iter()
-        .map(|(keyword, _)| put_back(before, keyword))
-        .collect();
+    let lines: String = changed.iter().map(|(keyword, _)| put_back(before, keyword)).collect();
     format!("{text}{header}\n{lines}Match all\n")
 }
 
@@ -79,12 +75,7 @@ fn exemption(options: &Options, before: &Settings, blocks: &[MatchBlock]) -> Str
 /// `AuthenticationMethods any` if lists are set outside the block.
 fn for_match_block(settings: &Settings, keyword: &str) -> String {
     match settings.get(keyword) {
-        "any" => settings
-            .ways()
-            .iter()
-            .map(Way::name)
-            .collect::<Vec<_>>()
-            .join(" "),
+        "any" => settings.ways().iter().map(Way::name).collect::<Vec<_>>().join(" "),
         value => value.into(),
     }
 }
@@ -127,10 +118,7 @@ mod tests {
         let once = with_settings(b"", &options, &Settings::default(), &[]);
         assert_eq!(without_settings(&once), b"");
         let edited = [&once[..], b"MaxAuthTries 3\n"].concat();
-        assert_eq!(
-            with_settings(&edited, &options, &Settings::default(), &[]),
-            edited
-        );
+        assert_eq!(with_settings(&edited, &options, &Settings::default(), &[]), edited);
         assert_eq!(without_settings(&edited), b"MaxAuthTries 3\n");
     }
 }

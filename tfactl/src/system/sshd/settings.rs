@@ -62,9 +62,7 @@ impl Settings {
     /// The first value of `keyword`, in any letter case. Empty if there is none.
     pub fn get(&self, keyword: &str) -> &str {
         let values = self.0.get(&keyword.to_ascii_lowercase());
-        values
-            .and_then(|values| values.first())
-            .map_or("", String::as_str)
+        values.and_then(|values| values.first()).map_or("", String::as_str)
     }
 
     pub fn is_on(&self, keyword: &str) -> bool {
@@ -91,18 +89,14 @@ impl Settings {
     pub fn ways(&self) -> Vec<Way> {
         let is_on = |method: &String| match method.as_str() {
             "keyboard-interactive" if !self.is_on("usepam") => false,
-            _ => METHODS
-                .iter()
-                .any(|(name, setting)| name == method && self.is_on(setting)),
+            _ => METHODS.iter().any(|(name, setting)| name == method && self.is_on(setting)),
         };
         let lists: Vec<&str> = match self.get("authenticationmethods") {
             "" | "any" => METHODS.iter().map(|(name, _)| *name).collect(),
             lists => lists.split_whitespace().collect(),
         };
         let without_device = |step: &str| step.split(':').next().unwrap_or(step).to_owned();
-        let ways = lists
-            .iter()
-            .map(|list| Way(list.split(',').map(without_device).collect()));
+        let ways = lists.iter().map(|list| Way(list.split(',').map(without_device).collect()));
         ways.filter(|way| way.0.iter().all(is_on)).collect()
     }
 
@@ -120,9 +114,7 @@ impl Settings {
         let list = |keyword: &str| self.0.get(keyword).map_or(&[][..], Vec::as_slice);
         let denied = |keyword, names| list(keyword).iter().any(|pattern| fits(pattern, names));
         let allowed = |keyword, names| {
-            let mut patterns = list(keyword)
-                .iter()
-                .filter_map(|entry| entry.split('@').next());
+            let mut patterns = list(keyword).iter().filter_map(|entry| entry.split('@').next());
             list(keyword).is_empty() || patterns.any(|pattern| fits(pattern, names))
         };
         (!user.uid.is_root() || self.get("permitrootlogin") != "no")
@@ -135,9 +127,7 @@ impl Settings {
     /// Whether keys come from somewhere that cannot be searched for a user.
     pub fn has_outside_keys(&self) -> bool {
         let sources = ["authorizedkeyscommand", "trustedusercakeys"];
-        sources
-            .iter()
-            .any(|source| !matches!(self.get(source), "" | "none"))
+        sources.iter().any(|source| !matches!(self.get(source), "" | "none"))
     }
 
     pub fn has_key_file(&self, user: &User) -> bool {
@@ -155,10 +145,7 @@ impl Settings {
             });
             user.dir.join(parts.collect::<Vec<_>>().join("%"))
         };
-        self.get("authorizedkeysfile")
-            .split_whitespace()
-            .map(expand)
-            .collect()
+        self.get("authorizedkeysfile").split_whitespace().map(expand).collect()
     }
 }
 
@@ -167,11 +154,7 @@ mod tests {
     use super::*;
 
     fn ways(output: &str) -> Vec<String> {
-        Settings::parse(output)
-            .ways()
-            .iter()
-            .map(Way::name)
-            .collect()
+        Settings::parse(output).ways().iter().map(Way::name).collect()
     }
 
     #[test]
@@ -188,14 +171,8 @@ mod tests {
     fn a_way_in_needs_each_of_its_methods_turned_on() {
         let on = "pubkeyauthentication yes\nkbdinteractiveauthentication yes\n";
         assert_eq!(ways(on), ["publickey"], "prompts need PAM");
-        assert_eq!(
-            ways(&format!("{on}usepam yes")),
-            ["publickey", "keyboard-interactive"]
-        );
+        assert_eq!(ways(&format!("{on}usepam yes")), ["publickey", "keyboard-interactive"]);
         let lists = "authenticationmethods publickey,password publickey,keyboard-interactive:pam";
-        assert_eq!(
-            ways(&format!("{on}usepam yes\n{lists}")),
-            ["publickey,keyboard-interactive"]
-        );
+        assert_eq!(ways(&format!("{on}usepam yes\n{lists}")), ["publickey,keyboard-interactive"]);
     }
 }

@@ -49,10 +49,7 @@ pub fn read(
     let read = with_rights_of(keeper, || {
         let mut flags = OFlag::O_NOCTTY;
         flags.set(OFlag::O_NONBLOCK, keeper.is_some());
-        let file = File::options()
-            .read(true)
-            .custom_flags(flags.bits())
-            .open(path)?;
+        let file = File::options().read(true).custom_flags(flags.bits()).open(path)?;
         let metadata = file.metadata()?;
         let owner = Uid::from_raw(metadata.uid());
         if !(metadata.is_file() || (keeper.is_none() && metadata.file_type().is_fifo())) {
@@ -82,9 +79,7 @@ pub fn read_unshared(
     let (bytes, metadata) = read(path, keeper, largest)?;
     if metadata.mode() & 0o022 != 0 {
         // chmod follows links, and the user can swap one in. So root runs it with their rights.
-        let user = keeper
-            .filter(|uid| !uid.is_root())
-            .or_else(|| self::keeper(path));
+        let user = keeper.filter(|uid| !uid.is_root()).or_else(|| self::keeper(path));
         let as_user = match user.filter(|_| geteuid().is_root()) {
             Some(uid) => format!("runuser -u {} -- ", shell_word(&name(uid))),
             None => String::new(),

@@ -52,15 +52,8 @@ impl Plan {
         if items.is_empty() {
             let token = args.serial.as_ref().map(|serial| format!("token {serial}"));
             let wanted: Vec<String> = args.user.clone().into_iter().chain(token).collect();
-            let wanted = if wanted.is_empty() {
-                "its owner".into()
-            } else {
-                wanted.join(" with ")
-            };
-            return Err(Error::new(
-                Kind::NotFound,
-                format!("the file has no entry for {wanted}"),
-            ));
+            let wanted = if wanted.is_empty() { "its owner".into() } else { wanted.join(" with ") };
+            return Err(Error::new(Kind::NotFound, format!("the file has no entry for {wanted}")));
         }
         settle_repeats(&mut items);
         note_shared_secrets(&mut items);
@@ -88,9 +81,7 @@ impl Plan {
     /// Whether the daemon has taken any batch.
     pub fn is_begun(&self) -> bool {
         let outcomes = self.items.iter().filter_map(|item| item.result.as_ref());
-        outcomes
-            .map(|result| result.outcome)
-            .any(|outcome| outcome < ImportOutcome::Skipped)
+        outcomes.map(|result| result.outcome).any(|outcome| outcome < ImportOutcome::Skipped)
     }
 }
 
@@ -145,11 +136,7 @@ impl Item {
             Format::Uri => "app",
             Format::Csv | Format::Pskc => "token",
         };
-        let name = args
-            .name
-            .as_deref()
-            .or(item.serial.as_deref())
-            .unwrap_or(fallback);
+        let name = args.name.as_deref().or(item.serial.as_deref()).unwrap_or(fallback);
         let is_long = |text: &str| text.len() > limits::NAME;
         let has_long_name = (item.user.take_if(|user| is_long(user)).is_some()) | is_long(name);
         match entry.seed {
@@ -234,10 +221,7 @@ fn note_shared_secrets(items: &mut [Item]) {
             let note = format!("{first} has the same secret, so the codes of one pass for both");
             item.notes.push(note);
         } else {
-            let token = entry
-                .serial
-                .as_ref()
-                .map(|serial| format!("token {serial}"));
+            let token = entry.serial.as_ref().map(|serial| format!("token {serial}"));
             owners.insert(secret, token.or(entry.user.clone()).unwrap_or_default());
         }
     }
@@ -252,10 +236,7 @@ fn identities(entry: &ImportEntry) -> [Option<[u8; 32]>; 2] {
     };
     [
         entry.serial.as_deref().map(|serial| hash("", serial)),
-        entry
-            .user
-            .as_deref()
-            .map(|user| hash(entry.seed.secret.expose(), user)),
+        entry.user.as_deref().map(|user| hash(entry.seed.secret.expose(), user)),
     ]
 }
 

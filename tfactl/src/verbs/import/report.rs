@@ -44,11 +44,7 @@ struct Line<'a> {
 
 /// Prints the report. `error` is what stopped the import halfway.
 pub fn print(args: &Args, items: &[Item], error: Option<&Error>, out: Output) -> Result<Answer> {
-    let mut report = Report {
-        dry_run: args.dry_run,
-        error,
-        ..Report::default()
-    };
+    let mut report = Report { dry_run: args.dry_run, error, ..Report::default() };
     for item in items {
         if let Some(result) = &item.result {
             report.add(item, result, args.is_virtual);
@@ -90,8 +86,7 @@ impl<'a> Report<'a> {
             ImportOutcome::Failed => &mut self.failed,
         } += 1;
         let user = result.user.as_deref().or(item.user.as_deref());
-        self.without_recovery_codes
-            .extend(user.filter(|_| result.lacks_recovery_codes));
+        self.without_recovery_codes.extend(user.filter(|_| result.lacks_recovery_codes));
         self.entries.push(Line {
             file: item.file.to_string_lossy(),
             line: item.line,

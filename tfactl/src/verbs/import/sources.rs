@@ -75,11 +75,7 @@ pub fn read_key(path: &Path) -> Result<Zeroizing<Vec<u8>>> {
 
 fn one_file(path: &Path, args: &Args, options: &Options) -> Result<Source> {
     let (is_google, is_input) = (args.format == Format::Google, path == "-");
-    let keeper = if is_input {
-        None
-    } else {
-        guarded::keeper(path)
-    };
+    let keeper = if is_input { None } else { guarded::keeper(path) };
     let bytes = match (is_input, is_google) {
         (true, _) => read_up_to(io::stdin(), LARGEST_FILE),
         (_, true) => guarded::read_unshared(path, keeper, LARGEST_USERS_FILE),
@@ -95,10 +91,7 @@ fn one_file(path: &Path, args: &Args, options: &Options) -> Result<Source> {
         None
     };
     let entries = formats::parse(args.format, &bytes, options).map_err(|cause| {
-        Error::new(
-            Kind::Invalid,
-            format!("cannot import {}: {cause}", path.display()),
-        )
+        Error::new(Kind::Invalid, format!("cannot import {}: {cause}", path.display()))
     })?;
     Ok(Source {
         path: path.into(),
@@ -184,11 +177,7 @@ impl Pattern {
 
     /// Reads the file of one account. Returns `None` if the account has no such file.
     fn source(&self, name: String, args: &Args, options: &Options) -> Option<Source> {
-        let account = if args.is_virtual {
-            Ok(None)
-        } else {
-            User::from_name(&name)
-        };
+        let account = if args.is_virtual { Ok(None) } else { User::from_name(&name) };
         let mut path = self.0.replace(USER, &name);
         let entries = match account {
             Err(cause) => Err(format!("the account cannot be looked up: {cause}")),
@@ -205,12 +194,7 @@ impl Pattern {
             }
         };
         let (path, owner) = (path.into(), Some(name));
-        Some(Source {
-            path,
-            owner,
-            keeper: None,
-            entries,
-        })
+        Some(Source { path, owner, keeper: None, entries })
     }
 
     fn open(&self, path: &Path, account: Option<&User>) -> io::Result<Zeroizing<Vec<u8>>> {

@@ -24,7 +24,7 @@ pub fn encode(value: &impl Serialize) -> io::Result<Dictionary<'static>> {
 }
 
 pub fn decode<T: DeserializeOwned>(dictionary: Dictionary<'_>) -> io::Result<T> {
-    let fields = (dictionary.iter()).map(|(key, value)| Ok((key.clone(), to_value(value)?)));
+    let fields = dictionary.iter().map(|(key, value)| Ok((key.clone(), to_value(value)?)));
     serde_json::from_value(Value::Object(fields.collect::<io::Result<_>>()?)).map_err(invalid)
 }
 
@@ -43,22 +43,20 @@ pub fn decode_arguments<T: Serialize + DeserializeOwned>(
 }
 
 fn to_dictionary(fields: Map<String, Value>) -> Dictionary<'static> {
-    (fields.into_iter())
-        .filter_map(|(key, value)| Some((key, to_variant(value)?)))
-        .collect()
+    fields.into_iter().filter_map(|(key, value)| Some((key, to_variant(value)?))).collect()
 }
 
 fn to_variant(value: Value) -> Option<Variant<'static>> {
     Some(match value {
         Value::Null => return None,
         Value::Bool(value) => value.into(),
-        Value::Number(number) => (number.as_i64().map(Variant::from))
+        Value::Number(number) => number
+            .as_i64()
+            .map(Variant::from)
             .or_else(|| number.as_u64().map(Variant::from))
             .or_else(|| number.as_f64().map(Variant::from))?,
         Value::String(text) => text.into(),
-        Value::Array(items) => (items.into_iter().filter_map(to_variant))
-            .collect::<Vec<_>>()
-            .into(),
+        Value::Array(items) => items.into_iter().filter_map(to_variant).collect::<Vec<_>>().into(),
         Value::Object(fields) => to_dictionary(fields).into(),
     })
 }
@@ -76,11 +74,7 @@ fn to_value(variant: &Variant<'_>) -> io::Result<Value> {
         Variant::F64(number) => (*number).into(),
         Variant::Str(text) => text.as_str().into(),
         Variant::Variant(inner) => to_value(inner)?,
-        Variant::Array(items) => items
-            .inner()
-            .iter()
-            .map(to_value)
-            .collect::<Result<_, _>>()?,
+        Variant::Array(items) => items.inner().iter().map(to_value).collect::<Result<_, _>>()?,
         Variant::Dict(fields) => {
             let fields = fields.iter().map(|(key, value)| match key {
                 Variant::Str(key) => Ok((key.to_string(), to_value(value)?)),

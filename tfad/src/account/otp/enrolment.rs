@@ -29,9 +29,7 @@ impl Enrolment {
             Algorithm::HmacSHA256 => 32,
             Algorithm::HmacSHA512 => 64,
         };
-        let period = u32::try_from(template.period.as_secs())
-            .ok()
-            .and_then(NonZeroU32::new);
+        let period = u32::try_from(template.period.as_secs()).ok().and_then(NonZeroU32::new);
         let otp = Otp {
             secret: KeyBytes::random(key_length)?,
             algorithm: template.algorithm,
@@ -85,11 +83,7 @@ impl Enrolment {
             parameters += &format!("&period={period}");
         }
         let key = self.key();
-        format!(
-            "otpauth://totp/{issuer}:{account}?secret={}&{parameters}",
-            key.expose()
-        )
-        .into()
+        format!("otpauth://totp/{issuer}:{account}?secret={}&{parameters}", key.expose()).into()
     }
 
     /// Spends the confirming code. The error tells the user why it does not fit.
@@ -98,11 +92,7 @@ impl Enrolment {
             self.otp.spend(step, now);
             return Ok(());
         }
-        let as_sha1 = |digits| Otp {
-            algorithm: Algorithm::HmacSHA1,
-            digits,
-            ..self.otp.clone()
-        };
+        let as_sha1 = |digits| Otp { algorithm: Algorithm::HmacSHA1, digits, ..self.otp.clone() };
         let fits_sha1 = |digits| as_sha1(digits).fit(code, now) != Fit::No;
         if [self.otp.digits, 6].into_iter().any(fits_sha1) {
             return Err(format!(
@@ -128,10 +118,7 @@ mod tests {
 
     #[test]
     fn names_stay_text_in_the_uri() {
-        let otp = Otp {
-            digits: 8,
-            ..rfc_otp()
-        };
+        let otp = Otp { digits: 8, ..rfc_otp() };
         assert_eq!(
             Enrolment { otp }.uri("Web 1", "CORP\\a:b&c").expose(),
             "otpauth://totp/Web%201:CORP%5Ca_b%26c\
@@ -148,10 +135,7 @@ mod tests {
 
     #[test]
     fn an_app_that_computes_sha1_anyway_is_named() {
-        let otp = Otp {
-            algorithm: Algorithm::HmacSHA256,
-            ..rfc_otp()
-        };
+        let otp = Otp { algorithm: Algorithm::HmacSHA256, ..rfc_otp() };
         let error = Enrolment { otp }.confirm(CODES[1], at_step(1)).unwrap_err();
         assert!(error.contains("SHA-1"), "{error}");
     }

@@ -42,10 +42,7 @@ impl Device {
         let checks = [
             ("secret", limits::SECRET.contains(&secret.expose().len())),
             ("number of digits", limits::DIGITS.contains(&seed.digits)),
-            (
-                "period",
-                !is_timed || limits::PERIOD.contains(&seed.period_seconds),
-            ),
+            ("period", !is_timed || limits::PERIOD.contains(&seed.period_seconds)),
             ("window", seed.behind.max(seed.ahead) <= limits::WINDOW),
             ("drift", limits::IMPORT_DRIFT.contains(&seed.drift_steps)),
             // The replay guard could not rise above the last one.
@@ -76,11 +73,7 @@ impl Device {
             disclosed: Vec::new(),
             pin: seed.pin.clone(),
         };
-        Ok(Self {
-            serial,
-            expires: seed.expires,
-            ..Self::new(name, Credential::Otp(otp), now)
-        })
+        Ok(Self { serial, expires: seed.expires, ..Self::new(name, Credential::Otp(otp), now) })
     }
 
     /// Updates the device from `source`, which has the same secret and may know something newer. A
@@ -118,17 +111,13 @@ impl Device {
         if let Some(pin) = &theirs.pin {
             let old = own.pin.replace(pin.clone());
             others.extend(
-                old.is_none_or(|old| !same(old.expose(), pin.expose()))
-                    .then(|| "PIN".into()),
+                old.is_none_or(|old| !same(old.expose(), pin.expose())).then(|| "PIN".into()),
             );
         }
         self.serial = self.serial.take().or_else(|| source.serial.clone());
         self.expires = source.expires.or(self.expires);
 
-        let changed = before
-            .into_iter()
-            .zip(self.settings())
-            .filter(|(old, new)| old != new);
+        let changed = before.into_iter().zip(self.settings()).filter(|(old, new)| old != new);
         let changed = changed.map(|((what, old), (_, new))| format!("{what} ({new}; was {old})"));
         Ok(changed.chain(others).collect())
     }
@@ -138,10 +127,9 @@ impl Device {
         let Credential::Otp(otp @ Otp { behind, ahead, .. }) = &self.credential;
         let (kind, window) = match otp.period() {
             Some(period) if behind == ahead => (format!("TOTP, {period} s"), ahead.to_string()),
-            Some(period) => (
-                format!("TOTP, {period} s"),
-                format!("{behind} behind, {ahead} ahead"),
-            ),
+            Some(period) => {
+                (format!("TOTP, {period} s"), format!("{behind} behind, {ahead} ahead"))
+            }
             None => ("HOTP".into(), format!("{ahead} ahead")),
         };
         let or_none = |value: Option<String>| value.unwrap_or_else(|| "none".into());
@@ -163,11 +151,7 @@ impl Device {
             Some(period) => format!("TOTP, {period} s"),
             None => format!("HOTP, counter {}", otp.next),
         };
-        let pin = if otp.pin.is_some() {
-            ", with a PIN"
-        } else {
-            ""
-        };
+        let pin = if otp.pin.is_some() { ", with a PIN" } else { "" };
         let hash = otp.algorithm.hash_name();
         format!("{kind}, {hash}, {} digits{pin}", otp.digits)
     }
@@ -219,10 +203,7 @@ mod tests {
     fn another_type_cannot_wipe_out_an_imported_mark() {
         let mut device = import(|seed| seed.next = 9).unwrap();
         let counter = import(|seed| seed.kind = DeviceKind::Hotp).unwrap();
-        assert_eq!(
-            device.catch_up(&counter, false),
-            Err(SeedError::Contradicted)
-        );
+        assert_eq!(device.catch_up(&counter, false), Err(SeedError::Contradicted));
     }
 
     #[test]
@@ -230,17 +211,11 @@ mod tests {
         let mut device = import(|_| {}).unwrap();
         device.otp().spend(2, Timestamp::UNIX_EPOCH);
         device
-            .catch_up(
-                &import(|seed| (seed.next, seed.drift_steps) = (3, -5)).unwrap(),
-                false,
-            )
+            .catch_up(&import(|seed| (seed.next, seed.drift_steps) = (3, -5)).unwrap(), false)
             .unwrap();
         assert_eq!((device.otp().next, device.otp().drift), (3, 2));
         device
-            .catch_up(
-                &import(|seed| (seed.next, seed.drift_steps) = (4, -5)).unwrap(),
-                false,
-            )
+            .catch_up(&import(|seed| (seed.next, seed.drift_steps) = (4, -5)).unwrap(), false)
             .unwrap();
         assert_eq!((device.otp().next, device.otp().drift), (4, -5));
     }

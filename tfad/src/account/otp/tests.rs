@@ -20,10 +20,7 @@ pub fn at_step(step: u64) -> Timestamp {
 
 pub fn rfc_otp() -> Otp {
     let new = Enrolment::new(&Template::built_in());
-    Otp {
-        secret: RFC_KEY.to_vec().into(),
-        ..new.unwrap().otp
-    }
+    Otp { secret: RFC_KEY.to_vec().into(), ..new.unwrap().otp }
 }
 
 pub fn rfc_device() -> Device {
@@ -40,9 +37,7 @@ impl Device {
 /// The codes of the first `count` steps, from oathtool.
 fn oathtool(count: usize) -> Vec<String> {
     let key = data_encoding::HEXLOWER.encode(RFC_KEY);
-    let output = Command::new("oathtool")
-        .args(["-w", &count.to_string(), &key])
-        .output();
+    let output = Command::new("oathtool").args(["-w", &count.to_string(), &key]).output();
     let output = String::from_utf8(output.expect("oathtool is installed").stdout).unwrap();
     output.lines().map(str::to_owned).collect()
 }
@@ -65,39 +60,21 @@ fn the_vectors_of_rfc_6238_pass() {
         (2000000000, ["69279037", "90698825", "38618901"]),
         (20000000000, ["65353130", "77737706", "47863826"]),
     ];
-    let keys = [
-        (Algorithm::HmacSHA1, 20),
-        (Algorithm::HmacSHA256, 32),
-        (Algorithm::HmacSHA512, 64),
-    ];
+    let keys =
+        [(Algorithm::HmacSHA1, 20), (Algorithm::HmacSHA256, 32), (Algorithm::HmacSHA512, 64)];
     for (time, codes) in vectors {
         for ((algorithm, length), code) in keys.into_iter().zip(codes) {
             let secret = RFC_KEY.repeat(4)[..length].to_vec().into();
-            let device = Otp {
-                algorithm,
-                secret,
-                digits: 8,
-                ..rfc_otp()
-            };
+            let device = Otp { algorithm, secret, digits: 8, ..rfc_otp() };
             let fit = device.fit(code, Timestamp::from_second(time).unwrap());
-            assert_eq!(
-                fit,
-                Fit::Good {
-                    step: time as u64 / 30
-                },
-                "{algorithm} at {time}"
-            );
+            assert_eq!(fit, Fit::Good { step: time as u64 / 30 }, "{algorithm} at {time}");
         }
     }
 }
 
 #[test]
 fn the_vectors_of_rfc_4226_pass() {
-    let mut token = Otp {
-        moves_by: MovingFactor::Counter,
-        ahead: 0,
-        ..rfc_otp()
-    };
+    let mut token = Otp { moves_by: MovingFactor::Counter, ahead: 0, ..rfc_otp() };
     for code in CODES {
         assert!(accepts(&mut token, code, at_step(0)));
         assert_eq!(token.fit(code, at_step(0)), Fit::Used);
@@ -106,11 +83,7 @@ fn the_vectors_of_rfc_4226_pass() {
 
 #[test]
 fn a_counter_looks_ahead_and_no_further() {
-    let mut token = Otp {
-        moves_by: MovingFactor::Counter,
-        ahead: 3,
-        ..rfc_otp()
-    };
+    let mut token = Otp { moves_by: MovingFactor::Counter, ahead: 3, ..rfc_otp() };
     assert!(!accepts(&mut token, CODES[4], at_step(0)));
     assert!(accepts(&mut token, CODES[3], at_step(0)));
     assert!(!accepts(&mut token, CODES[1], at_step(0)));
@@ -132,10 +105,7 @@ fn an_older_code_is_spent_by_a_newer_one() {
 
 #[test]
 fn a_pin_goes_before_the_code() {
-    let token = Otp {
-        pin: Some("12 4".into()),
-        ..rfc_otp()
-    };
+    let token = Otp { pin: Some("12 4".into()), ..rfc_otp() };
     assert_eq!(token.fit("12 4755-224", at_step(0)), Fit::Good { step: 0 });
     for wrong in ["755224", "12 5755224", "124755224", "12 é", ""] {
         assert_eq!(token.fit(wrong, at_step(0)), Fit::No, "{wrong}");
@@ -147,11 +117,7 @@ fn drift_is_learned_up_to_a_cap_and_a_mended_clock_still_works() {
     let codes = oathtool(2000);
     let mut device = rfc_otp();
     for lag in 1..=11 {
-        assert!(accepts(
-            &mut device,
-            &codes[lag * 100 - lag],
-            at_step(lag as u64 * 100)
-        ));
+        assert!(accepts(&mut device, &codes[lag * 100 - lag], at_step(lag as u64 * 100)));
     }
     assert_eq!(device.drift, -MOST_LEARNED_DRIFT);
     assert!(!accepts(&mut device, &codes[1200 - 12], at_step(1200)));
@@ -163,10 +129,7 @@ fn drift_is_learned_up_to_a_cap_and_a_mended_clock_still_works() {
 fn resync_clears_a_mark_in_the_future_and_revives_no_used_code() {
     let mut device = rfc_otp();
     assert!(accepts(&mut device, CODES[8], at_step(8)));
-    assert_eq!(
-        device.fit(CODES[2], at_step(2)),
-        Fit::FutureMark { seconds: 180 }
-    );
+    assert_eq!(device.fit(CODES[2], at_step(2)), Fit::FutureMark { seconds: 180 });
 
     let step = device.find_pair([CODES[1], CODES[2]], at_step(2)).unwrap();
     device.resync(step, at_step(2)).unwrap();
@@ -200,12 +163,8 @@ fn an_older_code_of_a_device_that_runs_ahead_is_just_spent() {
 fn resync_clears_a_drift_that_came_from_a_wrong_clock() {
     let codes = oathtool(2000);
     // The drift, the host's step when it was taken, and the device's once all is corrected at 500.
-    for (drift, then, corrected) in [
-        (5, 500, 500),
-        (100, 500, 504),
-        (100, 500, 490),
-        (5, 900, 505),
-    ] {
+    for (drift, then, corrected) in [(5, 500, 500), (100, 500, 504), (100, 500, 490), (5, 900, 505)]
+    {
         let mut device = rfc_otp();
         device.resync(then + drift, at_step(then)).unwrap();
         let fit = device.fit(&codes[500], at_step(500));
@@ -243,21 +202,12 @@ fn no_code_passes_twice_whatever_the_clock_does() {
 #[test]
 fn a_wrong_clock_is_looked_for_a_day_away_with_the_right_pin_and_resync_looks_a_week() {
     let day = 24 * 120;
-    let token = Otp {
-        pin: Some("4711".into()),
-        ..rfc_otp()
-    };
-    assert_eq!(
-        token.wrong_clock("4711755224", at_step(day + 120)),
-        Some(-25 * 3600)
-    );
+    let token = Otp { pin: Some("4711".into()), ..rfc_otp() };
+    assert_eq!(token.wrong_clock("4711755224", at_step(day + 120)), Some(-25 * 3600));
     assert_eq!(token.wrong_clock("4711755224", at_step(day + 121)), None);
     assert_eq!(token.wrong_clock("4712755224", at_step(10)), None);
     let find = |step| token.find_pair([CODES[0], CODES[1]], at_step(step));
-    assert_eq!(
-        [7 * day, 7 * day + 1].map(find),
-        [Ok(1), Err(ResyncError::NotFound)]
-    );
+    assert_eq!([7 * day, 7 * day + 1].map(find), [Ok(1), Err(ResyncError::NotFound)]);
 }
 
 #[test]
@@ -288,10 +238,7 @@ fn a_merge_spends_what_either_side_has_spent_and_keeps_the_later_drift() {
         merged.used.sort();
         merged.disclosed.sort();
         assert_eq!((merged.next, merged.drift), (5, 2));
-        assert_eq!(
-            (merged.used, merged.disclosed),
-            (vec![1, 2, 4], vec![7, 8, 9])
-        );
+        assert_eq!((merged.used, merged.disclosed), (vec![1, 2, 4], vec![7, 8, 9]));
     }
     let mut full = spent(30, 0, &Vec::from_iter(10..26), &[]);
     full.merge(&early);
@@ -302,9 +249,6 @@ fn a_merge_spends_what_either_side_has_spent_and_keeps_the_later_drift() {
 fn a_guard_is_in_the_future_only_beyond_the_window_and_resync_may_go_on_from_it() {
     let guarded = |next| Otp { next, ..rfc_otp() };
     assert_eq!(guarded(4).fit(CODES[2], at_step(2)), Fit::Used);
-    assert_eq!(
-        guarded(5).fit(CODES[2], at_step(2)),
-        Fit::FutureMark { seconds: 60 }
-    );
+    assert_eq!(guarded(5).fit(CODES[2], at_step(2)), Fit::FutureMark { seconds: 60 });
     assert_eq!(guarded(4).resync(4, at_step(4)), Ok(()));
 }

@@ -9,10 +9,7 @@ const DAY: u64 = 24 * HOUR;
 fn moment(boot: &str, uptime: u64, wall: u64) -> Moment {
     Moment {
         wall: Timestamp::from_second(wall.cast_signed()).unwrap(),
-        uptime: Some(Uptime {
-            boot: boot.into(),
-            millis: uptime * 1000,
-        }),
+        uptime: Some(Uptime { boot: boot.into(), millis: uptime * 1000 }),
     }
 }
 

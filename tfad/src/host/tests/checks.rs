@@ -32,13 +32,7 @@ fn each_kind_of_answer_has_its_reason_and_only_a_wrong_one_is_a_guess() {
     }
     bench.edit("alice", |it| it.devices[0].otp().next = 9);
     assert_eq!(bench.reason(CODES[1]), "future-mark");
-    assert!(
-        bench
-            .last_event()
-            .detail
-            .unwrap()
-            .contains("4m in the future")
-    );
+    assert!(bench.last_event().detail.unwrap().contains("4m in the future"));
     assert_eq!(bench.reason("000000"), "wrong-code");
     assert_eq!(bench.account("alice").throttle.failures(), 1);
 }
@@ -54,11 +48,7 @@ fn the_codes_that_are_left_pass_without_a_device_and_recovery_codes_during_a_wai
 
     let recovery = bench.give_recovery_codes("alice", 1).remove(0);
     assert_eq!(bench.reason("000000"), "wrong-code");
-    assert!(
-        bench
-            .shown(claims("alice"), "1")
-            .ends_with("Wait 30s, or use a recovery code.")
-    );
+    assert!(bench.shown(claims("alice"), "1").ends_with("Wait 30s, or use a recovery code."));
     assert_eq!(bench.reason(&recovery), "recovery-code");
 }
 
@@ -67,10 +57,7 @@ fn a_disabled_or_expired_device_passes_nobody_and_the_log_says_which() {
     type Mishap = fn(&mut Device);
     let mishaps: [(Mishap, &str); 2] = [
         (|it| it.enabled = false, "disabled"),
-        (
-            |it| it.expires = Some(jiff::Timestamp::UNIX_EPOCH),
-            "expired",
-        ),
+        (|it| it.expires = Some(jiff::Timestamp::UNIX_EPOCH), "expired"),
     ];
     for (mishap, cause) in mishaps {
         let bench = Bench::new("unenrolled = 'allow'");
@@ -85,9 +72,7 @@ fn a_disabled_or_expired_device_passes_nobody_and_the_log_says_which() {
 fn a_device_works_until_it_expires() {
     let bench = Bench::new("");
     bench.enroll("alice");
-    bench.edit("alice", |it| {
-        it.devices[0].expires = jiff::Timestamp::from_second(1).ok()
-    });
+    bench.edit("alice", |it| it.devices[0].expires = jiff::Timestamp::from_second(1).ok());
     assert_eq!(bench.reason(CODES[0]), "code");
 }
 
@@ -96,19 +81,11 @@ fn the_user_of_a_counter_is_not_told_to_wait() {
     let bench = Bench::new("");
     bench.enroll("alice");
     assert!(is_pass(&bench.login("alice", CODES[0])));
-    assert!(
-        bench
-            .shown(claims("alice"), CODES[0])
-            .contains("wait for the next code")
-    );
+    assert!(bench.shown(claims("alice"), CODES[0]).contains("wait for the next code"));
     bench.edit("alice", |it| {
         it.devices[0].otp().moves_by = crate::account::otp::MovingFactor::Counter
     });
-    assert!(
-        bench
-            .shown(claims("alice"), CODES[0])
-            .contains("make the next code")
-    );
+    assert!(bench.shown(claims("alice"), CODES[0]).contains("make the next code"));
 }
 
 #[test]
@@ -118,33 +95,17 @@ fn the_owner_hears_of_wrong_codes_once_at_a_login_that_shows_messages() {
     let codes = bench.give_recovery_codes("alice", 10);
     bench.login("alice", "000000");
     for (code, unseen) in codes.iter().zip([
-        Claims {
-            silent: true,
-            ..claims("alice")
-        },
-        Claims {
-            one_prompt: true,
-            ..claims("alice")
-        },
-        Claims {
-            is_try: true,
-            ..claims("alice")
-        },
+        Claims { silent: true, ..claims("alice") },
+        Claims { one_prompt: true, ..claims("alice") },
+        Claims { is_try: true, ..claims("alice") },
     ]) {
         assert!(!bench.shown(unseen, code).contains("wrong code"));
     }
     let shown = bench.shown(claims("alice"), &codes[3]);
     assert!(shown.contains("1 wrong code since") && shown.ends_with("6 recovery codes left."));
-    assert_eq!(
-        bench.shown(claims("alice"), CODES[0]),
-        "Verification code: "
-    );
+    assert_eq!(bench.shown(claims("alice"), CODES[0]), "Verification code: ");
     bench.give_recovery_codes("alice", 3);
-    assert!(
-        bench
-            .shown(claims("alice"), CODES[1])
-            .contains("3 recovery codes left. An admin")
-    );
+    assert!(bench.shown(claims("alice"), CODES[1]).contains("3 recovery codes left. An admin"));
 }
 
 #[test]
@@ -158,23 +119,10 @@ fn with_one_prompt_the_code_is_the_end_of_the_answer_and_its_length_is_told() {
     });
     assert_eq!(bench.account("alice").code_lengths(), [10, 8, 20]);
     assert_eq!(Account::default().code_lengths(), [6, 20]);
-    for (code, length) in [
-        (&*format!("4711{}", CODES[0]), 10),
-        ("11112222", 8),
-        (&recovery, 20),
-    ] {
-        let claims = Claims {
-            one_prompt: true,
-            ..claims("alice")
-        };
+    for (code, length) in [(&*format!("4711{}", CODES[0]), 10), ("11112222", 8), (&recovery, 20)] {
+        let claims = Claims { one_prompt: true, ..claims("alice") };
         let next = bench.converse(&ROOT, claims, |_| format!("2024{code}"));
-        assert!(
-            next == Next::Pass {
-                ticket: None,
-                digits: Some(length)
-            },
-            "{code}"
-        );
+        assert!(next == Next::Pass { ticket: None, digits: Some(length) }, "{code}");
     }
 }
 
@@ -182,10 +130,7 @@ fn with_one_prompt_the_code_is_the_end_of_the_answer_and_its_length_is_told() {
 fn spaces_matter_in_a_word_and_not_in_a_generated_code() {
     let generate = "action = 'generate', field = 'f'";
     let tell = "action = 'ask', message = '{storage.f}'";
-    for (prepare, passes) in [
-        (&[generate, tell][..], true),
-        (&[generate, SET, tell], false),
-    ] {
+    for (prepare, passes) in [(&[generate, tell][..], true), (&[generate, SET, tell], false)] {
         let bench = Bench::new(&handler("", prepare, &[COMPARE]));
         assert_eq!(bench.reason(""), "empty-answer");
         let next = bench.converse(&ROOT, claims("alice"), |code| format!("{code} "));
@@ -197,12 +142,7 @@ fn spaces_matter_in_a_word_and_not_in_a_generated_code() {
 fn a_pass_is_logged_once_and_only_when_every_check_has_held() {
     let bobs = "action = 'device', for_user = 'bob'";
     let say = "action = 'say', message = 'Welcome'";
-    for verify in [
-        &[DEVICE][..],
-        &[DEVICE, say],
-        &[DEVICE, bobs],
-        &[DEVICE, "action = 'deny'"],
-    ] {
+    for verify in [&[DEVICE][..], &[DEVICE, say], &[DEVICE, bobs], &[DEVICE, "action = 'deny'"]] {
         let bench = Bench::new(&handler("", &[DEVICE], verify));
         bench.enroll("alice");
         bench.enroll("bob");
@@ -214,14 +154,8 @@ fn a_pass_is_logged_once_and_only_when_every_check_has_held() {
         let log = registry.log(&Log::default()).unwrap().events;
         let passed = log[1].verdict == Some(Verdict::Pass);
         assert_eq!((log.len(), passed), (2, is_pass(&next)), "{verify:?}");
-        assert_eq!(
-            log[1].detail.as_deref() == Some("for_user bob"),
-            verify.contains(&bobs)
-        );
-        assert_eq!(
-            bench.account("alice").throttle.failures(),
-            u32::from(!passed)
-        );
+        assert_eq!(log[1].detail.as_deref() == Some("for_user bob"), verify.contains(&bobs));
+        assert_eq!(bench.account("alice").throttle.failures(), u32::from(!passed));
     }
 }
 
@@ -230,31 +164,19 @@ fn sends_are_limited_and_a_login_that_passes_gets_them_back() {
     let sending = handler("", &[SET, WEBHOOK, ASK], &[COMPARE]);
     let bench = Bench::new(&format!("[throttle]\nsends_per_hour = 1\n{sending}"));
     let reasons = ["word", "word", "wrong", "word"].map(|answer| bench.reason(answer));
-    assert_eq!(
-        reasons,
-        ["verified", "verified", "wrong-answer", "send-limit"]
-    );
+    assert_eq!(reasons, ["verified", "verified", "wrong-answer", "send-limit"]);
 }
 
 #[test]
 fn nothing_is_sent_or_asked_for_a_login_that_could_not_pass() {
     let limits = "[throttle]\nfree_attempts = 1\nsends_per_hour = 2\n";
-    let bench = Bench::new(&format!(
-        "{limits}{}",
-        handler("", &[SET, WEBHOOK, ASK], &[COMPARE])
-    ));
-    let one_prompt = || Claims {
-        one_prompt: true,
-        ..claims("alice")
-    };
+    let bench = Bench::new(&format!("{limits}{}", handler("", &[SET, WEBHOOK, ASK], &[COMPARE])));
+    let one_prompt = || Claims { one_prompt: true, ..claims("alice") };
     for _ in 0..2 {
         assert_eq!(bench.shown(one_prompt(), "word"), "");
     }
     assert_eq!(bench.reason("wrong"), "wrong-answer");
-    assert_eq!(
-        bench.shown(claims("alice"), "word"),
-        "Too many wrong answers. Wait 30s."
-    );
+    assert_eq!(bench.shown(claims("alice"), "word"), "Too many wrong answers. Wait 30s.");
 
     assert!(bench.configure(&format!("{limits}{}", handler("", &[ALLOW], &[]))));
     assert!(bench.converse(&ROOT, one_prompt(), |_| String::new()) == Next::Exempt);
@@ -281,37 +203,23 @@ fn each_action_does_its_part_and_names_its_outcome() {
 #[test]
 fn with_one_prompt_no_check_but_a_devices_gets_the_end_of_the_password() {
     let bench = Bench::new(&handler("", &[SET, DEVICE], &[COMPARE]));
-    let claims = Claims {
-        one_prompt: true,
-        ..claims("alice")
-    };
+    let claims = Claims { one_prompt: true, ..claims("alice") };
     assert!(bench.converse(&ROOT, claims, |_| "word".into()) == Next::Refuse);
 }
 
 #[test]
 fn sends_come_back_to_the_user_when_anothers_device_passes() {
-    let sending = handler(
-        "",
-        &[WEBHOOK, "action = 'device', for_user = 'bob'"],
-        &[DEVICE],
-    );
+    let sending = handler("", &[WEBHOOK, "action = 'device', for_user = 'bob'"], &[DEVICE]);
     let bench = Bench::new(&format!("[throttle]\nsends_per_hour = 1\n{sending}"));
     bench.enroll("bob");
-    assert_eq!(
-        [CODES[0], CODES[1]].map(|code| bench.reason(code)),
-        ["code"; 2]
-    );
+    assert_eq!([CODES[0], CODES[1]].map(|code| bench.reason(code)), ["code"; 2]);
 }
 
 #[test]
 fn the_log_has_all_that_is_known_of_a_login() {
     let bench = Bench::new("");
     bench.enroll("alice");
-    let su = || Claims {
-        ruser: "bob".into(),
-        tty: "pts/1".into(),
-        ..claims("ALICE")
-    };
+    let su = || Claims { ruser: "bob".into(), tty: "pts/1".into(), ..claims("ALICE") };
     bench.shown(su(), CODES[0]);
     assert_eq!(
         bench.last_event().to_string(),

@@ -33,9 +33,7 @@ fn each_condition_holds_for_its_logins_and_for_no_others() {
             |it| it.ruser = "bob".into(),
         ),
         ("service = 'SSHD'", usual, |it| it.service = "su".into()),
-        ("from = '192.0.2.0/24'", usual, |it| {
-            it.rhost = "192.0.3.1".into()
-        }),
+        ("from = '192.0.2.0/24'", usual, |it| it.rhost = "192.0.3.1".into()),
         (
             "from = '10.0.0.0/8'",
             |it| (it.rhost, it.ssh_connection) = ("pc".into(), "::ffff:10.0.0.1 1".into()),
@@ -47,61 +45,34 @@ fn each_condition_holds_for_its_logins_and_for_no_others() {
             |it| it.tty = "tty1".into(),
         ),
         ("ssh_key = 'any'", with_key, usual),
-        (
-            "ssh_key = 'hardware'",
-            |it| it.ssh_auth_info = KEY.replace("ssh-", "sk-"),
-            with_key,
-        ),
-        (&fingerprint, with_key, |it| {
-            it.ssh_auth_info = KEY.replace("AAAA", "AAAB")
-        }),
+        ("ssh_key = 'hardware'", |it| it.ssh_auth_info = KEY.replace("ssh-", "sk-"), with_key),
+        (&fingerprint, with_key, |it| it.ssh_auth_info = KEY.replace("AAAA", "AAAB")),
     ];
     let bench = Bench::new("");
     bench.enroll("alice");
-    bench.edit("alice", |it| {
-        it.set_attribute("email".into(), "a@example.org".into())
-    });
+    bench.edit("alice", |it| it.set_attribute("email".into(), "a@example.org".into()));
     for (condition, holds, fails) in cases {
         for (key, exempt, asked) in [("when", holds, fails), ("unless", fails, holds)] {
             let table = format!("{key} = {{ {condition} }}");
             assert!(bench.configure(&handler(&table, &[ALLOW], &[])), "{table}");
-            assert!(
-                is_exempt(&bench, exempt) && !is_exempt(&bench, asked),
-                "{table}"
-            );
+            assert!(is_exempt(&bench, exempt) && !is_exempt(&bench, asked), "{table}");
         }
     }
 }
 
 #[test]
 fn without_a_handler_only_a_user_without_a_device_can_be_exempt() {
-    for (policy, nullok, exempt) in [
-        ("deny", false, false),
-        ("deny", true, true),
-        ("allow", false, true),
-    ] {
+    for (policy, nullok, exempt) in
+        [("deny", false, false), ("deny", true, true), ("allow", false, true)]
+    {
         let bench = Bench::new(&format!("unenrolled = '{policy}'"));
         bench.enroll("bob");
-        let login = |user| {
-            bench.converse(
-                &ROOT,
-                Claims {
-                    nullok,
-                    ..claims(user)
-                },
-                |_| String::new(),
-            )
-        };
+        let login =
+            |user| bench.converse(&ROOT, Claims { nullok, ..claims(user) }, |_| String::new());
         assert!(login("bob") == Next::Refuse);
         assert_eq!(login("alice") == Next::Exempt, exempt);
         let event = bench.last_event();
-        assert_eq!(
-            (
-                event.reason.unwrap().as_str() == "unenrolled",
-                event.handler
-            ),
-            (exempt, None)
-        );
+        assert_eq!((event.reason.unwrap().as_str() == "unenrolled", event.handler), (exempt, None));
     }
 }
 
@@ -109,16 +80,11 @@ fn without_a_handler_only_a_user_without_a_device_can_be_exempt() {
 fn a_trusted_caller_is_known_before_it_calls_and_may_verify_anyone() {
     let bench = Bench::new("trusted_callers = ['alice']");
     bench.enroll("bob");
-    let bob = Caller {
-        uid: UIDS[1].1,
-        ..ROOT
-    };
+    let bob = Caller { uid: UIDS[1].1, ..ROOT };
     reload_and_log(&bench.daemon, Event::default()).unwrap();
     let setup = bench.daemon.host.setup().unwrap();
     assert!(setup.is_known_to_trust(&alice()) && !setup.is_known_to_trust(&bob));
-    assert!(is_pass(
-        &bench.converse(&alice(), claims("bob"), |_| CODES[0].into())
-    ));
+    assert!(is_pass(&bench.converse(&alice(), claims("bob"), |_| CODES[0].into())));
     assert_eq!(bench.last_event().actor.unwrap(), "alice");
     assert!(is_pass(&bench.login("bob", CODES[1])));
     assert_eq!(bench.last_event().actor, None);
@@ -126,11 +92,7 @@ fn a_trusted_caller_is_known_before_it_calls_and_may_verify_anyone() {
 
 #[test]
 fn a_caller_without_privileges_reaches_no_other_account_and_cannot_flood_the_log() {
-    let bench = Bench::new(&handler(
-        "",
-        &["action = 'device', for_user = 'bob'"],
-        &[DEVICE],
-    ));
+    let bench = Bench::new(&handler("", &["action = 'device', for_user = 'bob'"], &[DEVICE]));
     bench.enroll("bob");
     let login = || bench.talk(&alice(), claims("alice"), |_| CODES[0].into());
     for _ in 0..60 {
@@ -152,21 +114,11 @@ fn a_name_that_is_too_long_or_is_no_text_is_nobodys() {
 
 #[test]
 fn a_proof_is_a_code_of_the_unix_account_whatever_the_handlers_say() {
-    let bench = Bench::new(&format!(
-        "virtual_services = ['sshd']\n{}",
-        handler("", &[ALLOW], &[])
-    ));
+    let bench = Bench::new(&format!("virtual_services = ['sshd']\n{}", handler("", &[ALLOW], &[])));
     bench.enroll("alice");
     let prove = |code: &str| {
         let mut typist = Typist(|_: &str| code.to_owned(), Vec::new());
-        run(
-            &bench.daemon.host,
-            &alice(),
-            Purpose::Proof,
-            claims("alice"),
-            &mut typist,
-        )
-        .next
+        run(&bench.daemon.host, &alice(), Purpose::Proof, claims("alice"), &mut typist).next
     };
     assert!(prove("000000") == Next::Refuse && is_pass(&prove(CODES[0])));
 }

@@ -33,16 +33,8 @@ fn a_ticket_that_is_never_confirmed_is_logged() {
     assert!(is_pass(&bench.login("alice", CODES[0])));
     bench.clock.advance(120);
     bench.daemon.host.tickets.expire(&bench.daemon.host);
-    tfa_tests::wait_until("it is stored", || {
-        bench.last_event().kind == EventKind::Lapse
-    });
-    assert!(
-        bench
-            .last_event()
-            .detail
-            .unwrap()
-            .contains("never told how the login ended")
-    );
+    tfa_tests::wait_until("it is stored", || bench.last_event().kind == EventKind::Lapse);
+    assert!(bench.last_event().detail.unwrap().contains("never told how the login ended"));
     assert!(bench.login("alice", "") == Next::Refuse);
 }
 
@@ -71,27 +63,15 @@ fn forgetting_also_voids_an_exemption_that_still_waits_for_its_outcome() {
 fn a_ticket_holds_only_for_the_caller_that_got_it() {
     let bench = Bench::new(REMEMBERING);
     bench.enroll("alice");
-    let Next::Pass { ticket, .. } = bench.login("alice", CODES[0]) else {
-        panic!()
-    };
+    let Next::Pass { ticket, .. } = bench.login("alice", CODES[0]) else { panic!() };
     let tickets = &bench.daemon.host.tickets;
-    assert!(
-        tickets
-            .confirm(&bench.daemon.host, &alice(), &ticket.unwrap(), "alice")
-            .is_err()
-    );
+    assert!(tickets.confirm(&bench.daemon.host, &alice(), &ticket.unwrap(), "alice").is_err());
 }
 
 #[test]
 fn a_ticket_follows_the_name_that_login_or_sudo_gives_the_first_module() {
-    let sudo = Claims {
-        ruser: "alice".into(),
-        ..claims("alice")
-    };
-    let su = Claims {
-        ruser: "bob".into(),
-        ..claims("alice")
-    };
+    let sudo = Claims { ruser: "alice".into(), ..claims("alice") };
+    let su = Claims { ruser: "bob".into(), ..claims("alice") };
     for (claims, user, holds) in [
         (claims("ALICE"), "ALICE", true),
         (claims("ALICE"), "alice", true),
@@ -130,15 +110,7 @@ fn an_exemption_holds_only_where_it_was_earned() {
             change(&mut elsewhere);
             assert!(login(elsewhere, "") == Next::Refuse);
         }
-        assert!(
-            login(
-                Claims {
-                    tty: "pts/2".into(),
-                    ..on_a_terminal()
-                },
-                ""
-            ) == Next::Refuse
-        );
+        assert!(login(Claims { tty: "pts/2".into(), ..on_a_terminal() }, "") == Next::Refuse);
         assert!(bench.converse(&alice(), place, |_| String::new()) == Next::Refuse);
     }
 }
@@ -175,12 +147,7 @@ fn an_exemption_ends_with_the_device_of_whoever_vouched_for_it() {
 fn only_a_caller_that_may_verify_anyone_logs_a_session() {
     let bench = Bench::new("");
     assert!(!bench.daemon.host.log_session(&alice(), claims("alice")));
-    assert!(
-        !bench
-            .daemon
-            .host
-            .log_session(&ROOT, claims(&"a".repeat(256)))
-    );
+    assert!(!bench.daemon.host.log_session(&ROOT, claims(&"a".repeat(256))));
     assert!(bench.daemon.host.log_session(&ROOT, claims("ALICE")));
     let Event { kind, user, .. } = bench.last_event();
     assert_eq!([kind.as_str(), &user.unwrap()], ["session", "alice"]);

@@ -56,11 +56,7 @@ pub fn page(pool: &Pool, key_id: &str, query: &Log, account: Option<String>) -> 
         let row = rows.first().ok_or(PgError::NoRow)?;
         let last: i64 = row.try_get(0)?;
         let Some(end) = row.try_get::<_, Option<i64>>(1)? else {
-            return Ok(LogPage {
-                events: Vec::new(),
-                next: after.min(last),
-                more: false,
-            });
+            return Ok(LogPage { events: Vec::new(), next: after.min(last), more: false });
         };
         // An id that is missing may belong to an event that is not committed yet.
         if row.try_get::<_, i64>(2)? < end - after {
@@ -84,11 +80,7 @@ pub fn page(pool: &Pool, key_id: &str, query: &Log, account: Option<String>) -> 
                 break;
             }
         }
-        Ok(LogPage {
-            events,
-            next,
-            more: next < last,
-        })
+        Ok(LogPage { events, next, more: next < last })
     })
 }
 
@@ -102,9 +94,7 @@ async fn outwait_writers(connection: &Connection) -> PgResult<()> {
           AND ($1 IS NULL OR virtualtransaction = ANY ($1))";
     let mut writers: Option<Vec<String>> = None;
     loop {
-        let row = connection
-            .query_one(select, &[(&writers, Type::TEXT_ARRAY)])
-            .await?;
+        let row = connection.query_one(select, &[(&writers, Type::TEXT_ARRAY)]).await?;
         writers = row.try_get(0)?;
         if writers.is_none() {
             return Ok(());

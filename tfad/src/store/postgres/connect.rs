@@ -64,11 +64,7 @@ struct Trust {
 
 impl Connector {
     pub fn new(settings: &tfad_config::Store) -> Self {
-        Self {
-            settings: settings.clone(),
-            favourite: AtomicUsize::new(0),
-            tls: Mutex::default(),
-        }
+        Self { settings: settings.clone(), favourite: AtomicUsize::new(0), tls: Mutex::default() }
     }
 
     /// All servers, for an error that is about none in particular.
@@ -116,7 +112,9 @@ impl Connector {
 
     fn config(&self, database: &Database, server: &Server) -> PgResult<Config> {
         let mut config = Config::new();
-        (config.host(&server.host).port(server.port))
+        config
+            .host(&server.host)
+            .port(server.port)
             .connect_timeout(TCP_PATIENCE)
             .application_name(database.application_name.as_deref().unwrap_or("tfad"));
         if let Some(user) = &database.user {
@@ -137,10 +135,7 @@ impl Connector {
             return Ok(None);
         }
         let roots = self.settings.ca_file.as_deref().map(files::certificates);
-        let trust = Trust {
-            mode,
-            roots: roots.transpose()?,
-        };
+        let trust = Trust { mode, roots: roots.transpose()? };
         let mut made = lock(&self.tls);
         made.retain(|(old, _)| old.roots == trust.roots);
         let connector = match made.iter().find(|(old, _)| *old == trust) {

@@ -81,7 +81,9 @@ impl PgError {
         const LOOK: &str = "Check the database and the network. tfad reconnects by itself.";
         let is_about = |word: &str| self.to_string().contains(word);
         match self {
-            Self::NoServer(errors) => (errors.iter().map(|(_, error)| error.advice()))
+            Self::NoServer(errors) => errors
+                .iter()
+                .map(|(_, error)| error.advice())
                 .find(|&advice| advice != LOOK)
                 .unwrap_or(LOOK),
             Self::ReadOnly => "Promote a standby, or add the primary to `url` in [store].",
@@ -115,8 +117,6 @@ fn with_causes(error: &tokio_postgres::Error) -> String {
 }
 
 fn list(errors: &[(String, PgError)]) -> String {
-    let each = errors
-        .iter()
-        .map(|(server, error)| format!("{server}: {error}"));
+    let each = errors.iter().map(|(server, error)| format!("{server}: {error}"));
     each.collect::<Vec<_>>().join("; ")
 }

@@ -78,9 +78,7 @@ impl Pool {
             drop(turn);
             Ok(value)
         };
-        let done = self
-            .runtime()
-            .and_then(|runtime| runtime.block_on(operation));
+        let done = self.runtime().and_then(|runtime| runtime.block_on(operation));
         done.map_err(|error| error.explain(&server.unwrap_or_else(|| self.connector.location())))
     }
 

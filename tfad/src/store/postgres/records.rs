@@ -32,12 +32,8 @@ pub async fn find(connection: &Connection, names: &[String]) -> PgResult<Vec<Opt
         return Ok(Vec::new());
     }
     let select = "SELECT name, sealed FROM tfa_record WHERE name = ANY ($1)";
-    let rows = connection
-        .query(select, &[(&names, Type::TEXT_ARRAY)])
-        .await?;
-    let found = rows
-        .iter()
-        .map(|row| Ok((row.try_get(0)?, row.try_get(1)?)));
+    let rows = connection.query(select, &[(&names, Type::TEXT_ARRAY)]).await?;
+    let found = rows.iter().map(|row| Ok((row.try_get(0)?, row.try_get(1)?)));
     let found: HashMap<&str, &[u8]> = found.collect::<PgResult<_>>()?;
     let sealed = |name: &String| found.get(name.as_str()).map(|sealed| sealed.to_vec());
     Ok(names.iter().map(sealed).collect())
@@ -85,10 +81,7 @@ pub async fn write(
     let json = events.iter().map(serde_json::to_string);
     let with: Parameters<'_> = &[
         (&column(records, |it| &it.name), Type::TEXT_ARRAY),
-        (
-            &column(records, |it| it.devices.cast_signed()),
-            Type::INT4_ARRAY,
-        ),
+        (&column(records, |it| it.devices.cast_signed()), Type::INT4_ARRAY),
         (&column(records, |it| &it.sealed), Type::BYTEA_ARRAY),
         (&column(events, |it| it.time), Type::TIMESTAMPTZ_ARRAY),
         (&column(events, |it| &it.host), Type::TEXT_ARRAY),

@@ -54,11 +54,7 @@ impl Header {
         }
         match row.try_get::<_, i32>(1)?.unsigned_abs() {
             newer if newer > FORMAT => Err(PgError::Newer(newer)),
-            format => Ok(Self {
-                format,
-                key_id: row.try_get(2)?,
-                now: row.try_get(3)?,
-            }),
+            format => Ok(Self { format, key_id: row.try_get(2)?, now: row.try_get(3)? }),
         }
     }
 }

@@ -69,9 +69,7 @@ impl Access {
         let (level, locks) = match self {
             Self::Snapshot(_) => ("REPEATABLE READ", String::new()),
             Self::Names(keys) => {
-                let names = keys
-                    .iter()
-                    .map(|key| format!("SELECT pg_advisory_xact_lock({key});"));
+                let names = keys.iter().map(|key| format!("SELECT pg_advisory_xact_lock({key});"));
                 let names: String = names.collect();
                 let gate = format!("SELECT pg_advisory_xact_lock_shared({GATE});");
                 ("READ COMMITTED", gate + &names)

@@ -80,13 +80,7 @@ impl Database {
         )?;
         // Or records sealed with an old key would linger in free pages after `rekey`.
         connection.execute_batch("PRAGMA secure_delete = ON")?;
-        let mut database = Self {
-            connection,
-            file,
-            key_id: None,
-            format,
-            log: None,
-        };
+        let mut database = Self { connection, file, key_id: None, format, log: None };
         if format > 0 {
             database.start(path)?;
         }
@@ -109,8 +103,7 @@ impl Database {
     /// Does what [`Self::start`] does, and empties the log, which may still hold records that were
     /// sealed with an old key.
     pub fn start_with_new_key(&mut self, path: &Path) -> DbResult<()> {
-        self.connection
-            .execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?;
+        self.connection.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?;
         self.start(path)
     }
 
@@ -148,7 +141,6 @@ impl Database {
     }
 
     pub fn checkpoint(&self) -> rusqlite::Result<()> {
-        self.connection
-            .execute_batch("PRAGMA wal_checkpoint(RESTART)")
+        self.connection.execute_batch("PRAGMA wal_checkpoint(RESTART)")
     }
 }

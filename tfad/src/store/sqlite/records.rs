@@ -29,11 +29,7 @@ pub fn page(
     {
         let (name, sealed, devices): (_, Vec<u8>, _) = row.try_into()?;
         bytes += sealed.len();
-        records.push(Record {
-            name,
-            sealed,
-            devices,
-        });
+        records.push(Record { name, sealed, devices });
     }
     Ok(records)
 }
@@ -46,11 +42,7 @@ pub fn find(connection: &Connection, format: u32, names: &[impl AsRef<str>]) -> 
     let mut select = connection.prepare_cached("SELECT sealed FROM record WHERE name = ?")?;
     let find = |name: &str| select.query_row([name], |row| row.get(0)).optional();
     let sealed = names.iter().map(AsRef::as_ref).map(find);
-    Ok(Found {
-        sealed: sealed.collect::<rusqlite::Result<_>>()?,
-        clock: None,
-        format,
-    })
+    Ok(Found { sealed: sealed.collect::<rusqlite::Result<_>>()?, clock: None, format })
 }
 
 /// Deletes every record, and names the key of those to come.
@@ -72,12 +64,8 @@ pub fn write(connection: &Connection, writes: &Writes) -> DbResult<()> {
         .prepare_cached("INSERT INTO audit (time, user, virtual, event) VALUES (?, ?, ?, ?)")?;
     for event in &writes.events {
         let json = serde_json::to_string(event)?;
-        let id = append.insert(params![
-            event.time.as_second(),
-            event.user,
-            event.is_virtual,
-            json
-        ])?;
+        let id =
+            append.insert(params![event.time.as_second(), event.user, event.is_virtual, json])?;
         if id % PRUNE_EVERY == 0 {
             connection.execute("DELETE FROM audit WHERE id <= ?", [id - MOST_EVENTS])?;
         }

@@ -45,20 +45,15 @@ pub fn is_disk_full(path: &Path) -> bool {
 
 impl Database {
     pub(super) fn reserve_log(&mut self, path: &Path) -> DbResult<()> {
-        self.connection
-            .pragma_update(None, "wal_autocheckpoint", CHECKPOINT_PAGES)?;
-        self.connection
-            .pragma_update(None, "journal_size_limit", LOG_BYTES.cast_signed())?;
+        self.connection.pragma_update(None, "wal_autocheckpoint", CHECKPOINT_PAGES)?;
+        self.connection.pragma_update(None, "journal_size_limit", LOG_BYTES.cast_signed())?;
         // SQLite takes zeros for the end of the log. Written blocks, unlike allocated ones, also
         // spare each later sync a trip to the file system's journal.
         // A disk that is full already gives what it can.
-        let _ = OpenOptions::new()
-            .append(true)
-            .open(log_path(path))
-            .and_then(|mut log| {
-                let missing = LOG_BYTES.saturating_sub(log.metadata()?.len());
-                io::copy(&mut io::repeat(0).take(missing), &mut log)
-            });
+        let _ = OpenOptions::new().append(true).open(log_path(path)).and_then(|mut log| {
+            let missing = LOG_BYTES.saturating_sub(log.metadata()?.len());
+            io::copy(&mut io::repeat(0).take(missing), &mut log)
+        });
         Ok(())
     }
 

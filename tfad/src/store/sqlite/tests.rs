@@ -13,10 +13,7 @@ fn the_log_keeps_its_latest_events_and_the_file_stops_growing() {
     store.create("key").unwrap();
     let size_after = |thousands| {
         for _ in 0..thousands {
-            let writes = Writes {
-                events: vec![Event::default(); 1000],
-                ..Writes::default()
-            };
+            let writes = Writes { events: vec![Event::default(); 1000], ..Writes::default() };
             store.update("key", &[], Box::new(|_| writes)).unwrap();
         }
         store.close();
@@ -32,11 +29,7 @@ fn the_log_keeps_its_latest_events_and_the_file_stops_growing() {
 
 fn put(store: &Sqlite, value: &str) {
     let writes = Writes {
-        records: vec![Record {
-            name: "name".into(),
-            sealed: value.into(),
-            devices: 0,
-        }],
+        records: vec![Record { name: "name".into(), sealed: value.into(), devices: 0 }],
         ..Writes::default()
     };
     store.update("key", &[], Box::new(|_| writes)).unwrap();

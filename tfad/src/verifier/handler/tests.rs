@@ -37,10 +37,7 @@ fn a_handler_without_a_check_passes_nobody() {
         actions: Arc::new(RealActions),
     };
     let facts = Facts {
-        user: Person {
-            id: AccountId::Unix("alice".into()),
-            uid: None,
-        },
+        user: Person { id: AccountId::Unix("alice".into()), uid: None },
         purpose: Purpose::Login,
         rights: Rights::Anyone,
         host: "host".into(),
