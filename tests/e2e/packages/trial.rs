@@ -32,3 +32,40 @@ fn a_trial_is_undone_after_its_session_is_killed_and_after_a_power_cut() {
     machine.await_sshd();
     machine.admits_by_password();
 }
+
+#[test]
+#[ignore = "needs root"]
+fn an_sshd_behind_its_socket_follows_each_change_and_keeps_its_sessions() {
+    let machine = Machine::boot();
+    machine.sh("dpkg --install /root/tfa.deb");
+    machine.sh("systemctl disable --now ssh.service; systemctl enable --now ssh.socket");
+    let phone = machine.enroll("alice");
+    let quietly = |command: &str| {
+        let said = machine.sh(&format!("{command} 2>&1")).stdout;
+        assert!(!said.contains("reload"), "{command}: {said}");
+    };
+
+    // No sshd runs until the first connection.
+    quietly("tfactl protect sshd --yes");
+    machine.admits_with(&phone.code());
+    quietly("tfactl unprotect sshd");
+    machine.admits_by_password();
+
+    machine.sh("ssh-keygen -q -t ed25519 -N '' -f /root/.ssh/id_ed25519
+         cp /root/.ssh/id_ed25519.pub /root/.ssh/authorized_keys
+         systemd-run --unit=held ssh 127.0.0.1 'touch /run/held; sleep 600'");
+    machine.until("ls /run/held");
+    // More restarts than systemd allows in a row.
+    for _ in 0..3 {
+        quietly("tfactl protect sshd --yes; tfactl unprotect sshd");
+    }
+    machine.attempt("tfactl protect sshd --trial 1s").exits(3).says("nobody logged in");
+    machine.sh(UNDONE);
+    machine.admits_by_password();
+
+    quietly("tfactl protect sshd --yes");
+    machine.admits_with(&phone.next_code());
+    quietly("dpkg --purge tfa");
+    machine.admits_by_password();
+    machine.sh("systemctl is-active held");
+}

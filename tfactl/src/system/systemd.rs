@@ -18,6 +18,13 @@ pub fn reload(unit: &str) -> Result<()> {
     run(Command::new("systemctl").args(["reload", unit])).map(drop)
 }
 
+/// Restarts `unit` if it runs.
+pub fn restart(unit: &str) -> Result<()> {
+    // This clears the count of starts. At the sixth in 10 s, systemd gives up on the unit's socket.
+    run(Command::new("systemctl").args(["reset-failed", unit]))?;
+    run(Command::new("systemctl").args(["try-restart", unit])).map(drop)
+}
+
 /// Runs `command` as a service of its own, which the end of the caller's session does not end.
 pub fn start(description: &str, command: &[OsString]) -> Result<()> {
     let mut runner = Command::new("systemd-run");

@@ -12,6 +12,7 @@ use crate::error::{Error, Kind, Result};
 use crate::system::systemd;
 
 const UNITS: [&str; 2] = ["ssh.service", "sshd.service"];
+const SOCKETS: [&str; 2] = ["ssh.socket", "sshd.socket"];
 const LONGEST_RESTART: Duration = Duration::from_secs(20);
 
 /// What to tell the admin if [`is_out_of_reach`].
@@ -19,8 +20,15 @@ pub const NOT_FOUND: &str = "no running sshd was found, by its PidFile or throug
 pub const BY_HAND: &str = "If one runs, reload it yourself: until then it keeps its old settings.";
 
 enum Running<'a> {
-    Listener { pid: Pid, pid_file: &'a Path },
+    Listener {
+        pid: Pid,
+        pid_file: &'a Path,
+    },
     Unit(&'static str),
+    /// The unit has its port from systemd. On SIGHUP it would try to bind that port itself, and exit.
+    UnitBehindSocket(&'static str),
+    /// Only systemd listens. The sshd that it starts will read the files as they are then.
+    Socket,
 }
 
 /// Reloads sshd, after validating the configuration, since a bad one makes sshd exit. An sshd that
@@ -33,7 +41,8 @@ pub fn reload() -> Result<()> {
     match find(&sshd) {
         Some(Running::Listener { pid, pid_file }) => hang_up(pid, pid_file),
         Some(Running::Unit(unit)) => systemd::reload(unit),
-        None => Ok(()),
+        Some(Running::UnitBehindSocket(unit)) => systemd::restart(unit),
+        Some(Running::Socket) | None => Ok(()),
     }
 }
 
@@ -44,10 +53,14 @@ pub fn is_out_of_reach() -> bool {
 
 fn find(sshd: &Sshd) -> Option<Running<'_>> {
     let pid_file = Path::new(sshd.settings.get("pidfile"));
-    let unit = || UNITS.into_iter().find(|unit| systemd::is_active(unit));
-    listener(pid_file)
-        .map(|pid| Running::Listener { pid, pid_file })
-        .or_else(|| unit().map(Running::Unit))
+    let unit = UNITS.into_iter().find(|unit| systemd::is_active(unit));
+    let has_socket = SOCKETS.into_iter().any(systemd::is_active);
+    match (unit, listener(pid_file)) {
+        (Some(unit), _) if has_socket => Some(Running::UnitBehindSocket(unit)),
+        (_, Some(pid)) => Some(Running::Listener { pid, pid_file }),
+        (Some(unit), None) => Some(Running::Unit(unit)),
+        (None, None) => has_socket.then_some(Running::Socket),
+    }
 }
 
 /// Returns the listening sshd that `pid_file` names. A stale file may name any process, even one of
