@@ -5,6 +5,7 @@
 
 mod arguments;
 mod handle;
+mod marker;
 mod message;
 mod one_prompt;
 mod outcome;

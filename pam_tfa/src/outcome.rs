@@ -22,6 +22,7 @@ use crate::handle::Handle;
 pub enum Outcome {
     Passed,
     Failed,
+    Unknown,
 }
 
 /// The type that pam_fail_delay(3) gives the item.
@@ -67,8 +68,7 @@ impl Drop for EndOfHandle {
     }
 }
 
-/// Arranges for `report` to be called when the stack ends. It is not called if the outcome stays
-/// unknown.
+/// Arranges for `report` to be called when the stack ends.
 pub fn watch(
     pam: &mut Handle<'_>,
     report: impl FnOnce(&mut Handle<'_>, Outcome) + Send + 'static,
@@ -109,10 +109,8 @@ unsafe extern "C" fn stack_ended(status: c_int, micros: c_uint, appdata: *mut c_
         // not use it during this call.
         let pamh = unsafe { &mut *std::ptr::with_exposed_provenance_mut(watch.pamh) };
         let _ = set_delay_function(pamh, displaced);
-        if let Some(outcome) = outcome_of(status) {
-            let mut pam = Handle::new(pamh, watch.silent);
-            let _ = catch_unwind(AssertUnwindSafe(|| (watch.report)(&mut pam, outcome)));
-        }
+        let mut pam = Handle::new(pamh, watch.silent);
+        let _ = catch_unwind(AssertUnwindSafe(|| (watch.report)(&mut pam, outcome_of(status))));
     }
     match displaced {
         // SAFETY: these are the arguments that libpam would have given it.
@@ -122,12 +120,12 @@ unsafe extern "C" fn stack_ended(status: c_int, micros: c_uint, appdata: *mut c_
     }
 }
 
-fn outcome_of(status: c_int) -> Option<Outcome> {
+fn outcome_of(status: c_int) -> Outcome {
     match status {
-        _ if status == PAM_SUCCESS as c_int => Some(Outcome::Passed),
+        _ if status == PAM_SUCCESS as c_int => Outcome::Passed,
         // Some programs have the password changed and then let the user in; others refuse.
-        _ if status == PAM_NEW_AUTHTOK_REQD as c_int => None,
-        _ => Some(Outcome::Failed),
+        _ if status == PAM_NEW_AUTHTOK_REQD as c_int => Outcome::Unknown,
+        _ => Outcome::Failed,
     }
 }
 

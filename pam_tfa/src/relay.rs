@@ -17,7 +17,7 @@ use tfad_api::login::{self, Claims, Next};
 use crate::arguments::{Arguments, FirstPass};
 use crate::handle::Handle;
 use crate::outcome::{self, Outcome};
-use crate::{message, one_prompt, session};
+use crate::{marker, message, one_prompt, session};
 
 /// Tells setcred that the login's changes were not stored. `pam_set_data` could not, because sshd
 /// authenticates in a forked child and copies only the PAM environment back.
@@ -57,6 +57,13 @@ impl From<PamResultCode> for Failure {
 }
 
 pub fn authenticate(pam: &mut Handle<'_>, arguments: &Arguments) -> Result<PamResultCode, Failure> {
+    if arguments.password_failed {
+        marker::note_failure(pam)?;
+        return Ok(PAM_IGNORE);
+    }
+    if marker::password_has_failed(pam) {
+        return Ok(PAM_AUTH_ERR);
+    }
     take_not_stored(pam)?;
     let claims = claims(pam, arguments)?;
     let has_key = claims.ssh_auth_info.lines().any(|method| method.starts_with("publickey "));
@@ -92,6 +99,11 @@ pub fn authenticate(pam: &mut Handle<'_>, arguments: &Arguments) -> Result<PamRe
                     }
                 }
             }
+            Next::OfferTail { lengths } => {
+                joined = password_of_the_exempt(pam, arguments)?;
+                let text = joined.as_ref().map_or(&[][..], SecretBytes::as_bytes);
+                daemon.answer(&one_prompt::tail(text, &lengths))?
+            }
             Next::Pass { ticket, digits } => {
                 if let Some(ticket) = ticket {
                     report_outcome(pam, arguments, ticket)?;
@@ -101,10 +113,11 @@ pub fn authenticate(pam: &mut Handle<'_>, arguments: &Arguments) -> Result<PamRe
                 }
                 break PAM_SUCCESS;
             }
-            Next::Exempt => {
-                if owes_the_password(pam, arguments)? {
-                    let password = pam.ask("Password: ", false)?;
-                    pam.set_password(password.as_bytes())?;
+            Next::Exempt if joined.is_some() => break PAM_IGNORE,
+            Next::Exempt => break password_of_the_exempt(pam, arguments).map(|_| PAM_IGNORE)?,
+            Next::ExemptWithCode { digits } => {
+                if let Some(text) = &joined {
+                    pam.set_password(one_prompt::without_tail(text.as_bytes(), digits))?;
                 }
                 break PAM_IGNORE;
             }
@@ -125,10 +138,13 @@ fn report_outcome(pam: &mut Handle<'_>, arguments: &Arguments, ticket: String) -
     let (endpoints, timeout) = (arguments.endpoints.clone(), arguments.timeout);
     let shows_messages = !arguments.one_prompt();
     outcome::watch(pam, move |pam, outcome| {
+        if outcome == Outcome::Unknown {
+            return;
+        }
         let claims = Claims { ticket, user: pam.user().unwrap_or_default(), ..Claims::default() };
         let reported = Client::connect(&endpoints, timeout).and_then(|mut daemon| match outcome {
             Outcome::Passed => daemon.confirm(&claims),
-            Outcome::Failed => daemon.give_up(&claims),
+            _ => daemon.give_up(&claims),
         });
         let Err(error) = reported else { return };
         pam.log(libc::LOG_ERR, &format!("pam_tfa: {error}"));
@@ -146,7 +162,10 @@ fn report_outcome(pam: &mut Handle<'_>, arguments: &Arguments, ticket: String) -
 
 /// Fails the login if its changes could not be stored. They are stored after `pam_authenticate` has
 /// its result, so setcred is the next chance to fail.
-pub fn setcred(pam: &mut Handle<'_>, _: &Arguments) -> Result<PamResultCode, Failure> {
+pub fn setcred(pam: &mut Handle<'_>, arguments: &Arguments) -> Result<PamResultCode, Failure> {
+    if arguments.password_failed {
+        return Ok(PAM_IGNORE);
+    }
     let cause = "the login's changes were not stored";
     match take_not_stored(pam)?.as_str() {
         "" => Ok(PAM_SUCCESS),
@@ -183,6 +202,7 @@ fn claims(pam: &mut Handle<'_>, arguments: &Arguments) -> Result<Claims, Failure
         ("", _, _) => session::own(),
         _ => None,
     };
+    let has_no_terminal = rhost.is_empty() && !tty.is_empty() && session::has_no_terminal();
     Ok(Claims {
         user: pam.user()?,
         service: pam.item::<Service<'_>>()?,
@@ -199,6 +219,8 @@ fn claims(pam: &mut Handle<'_>, arguments: &Arguments) -> Result<Claims, Failure
         echo: arguments.echo,
         one_prompt: arguments.one_prompt(),
         silent: pam.is_silent(),
+        takes_offers: true,
+        has_no_terminal,
         ..Claims::default()
     })
 }
@@ -228,14 +250,22 @@ fn ask(
     Ok(answer)
 }
 
-/// Whether the modules after this one count on it to have asked for the password.
-fn owes_the_password(pam: &Handle<'_>, arguments: &Arguments) -> Result<bool, Failure> {
-    Ok(arguments.forward_pass
-        && match arguments.first_pass {
-            None => true,
-            Some(FirstPass::Try) => pam.password()?.is_none(),
-            Some(FirstPass::Use) => false,
-        })
+/// The password of an exempt login. With `forward_pass` the modules after this one count on it to
+/// have asked for that.
+fn password_of_the_exempt(
+    pam: &mut Handle<'_>,
+    arguments: &Arguments,
+) -> PamResult<Option<SecretBytes>> {
+    let must_ask = match arguments.first_pass {
+        None => true,
+        Some(FirstPass::Try) => pam.password()?.is_none(),
+        Some(FirstPass::Use) => false,
+    };
+    if arguments.forward_pass && must_ask {
+        let password = pam.ask("Password: ", false)?;
+        pam.set_password(password.as_bytes())?;
+    }
+    pam.password()
 }
 
 /// The text that ends in the code, or `None` if the code has to be asked for by itself.

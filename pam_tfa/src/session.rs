@@ -26,7 +26,7 @@ pub fn invokers() -> Option<String> {
     }
     // Where systemd starts the helper for each connection, that connection is its standard input.
     #[allow(unsafe_code, reason = "std's `stdin` would leave its buffer behind")]
-    // SAFETY: a process keeps descriptor 0 open, and the calls below only ask about it.
+    // SAFETY: the calls below only ask about the descriptor, and fail if it is not open.
     let input = unsafe { BorrowedFd::borrow_raw(libc::STDIN_FILENO) };
     // An accepted connection has a path. A socket pair, which a parent may use as a pipe, has none.
     getsockname::<UnixAddr>(input.as_raw_fd()).ok()?.path()?;
@@ -36,6 +36,10 @@ pub fn invokers() -> Option<String> {
     // Once the peer has ended, its process id may be someone else's.
     let mut ended = [PollFd::new(peer.as_fd(), PollFlags::POLLIN)];
     (poll(&mut ended, PollTimeout::ZERO) == Ok(0)).then_some(session)
+}
+
+pub fn has_no_terminal() -> bool {
+    field("self", TERMINAL).is_some_and(|number| number == "0")
 }
 
 fn with_terminal(process: &str) -> Option<String> {

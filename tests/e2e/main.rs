@@ -27,6 +27,7 @@ mod registration;
 mod safe_mode;
 mod stock_programs;
 mod strangers;
+mod strangers_guesses;
 mod tfactl;
 mod throttle;
 mod troubleshooting;

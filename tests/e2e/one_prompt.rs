@@ -41,6 +41,32 @@ fn an_exempt_user_is_asked_for_the_password_once_with_try_first_pass_too() {
 }
 
 #[test]
+fn a_remembered_user_may_type_the_code_or_leave_it_out() {
+    let rig = Rig::with_config(
+        "[[handler]]\nname = 'h'\nremember = '1h'\n\
+         prepare = [{ action = 'device' }]\nverify = [{ action = 'device' }]",
+    );
+    let phone = rig.enroll("alice");
+    let from_home = |stack: &str, typed: &str| {
+        let outcome = rig.pam("alice").rhost("192.0.2.1").stack(stack).answers(&[typed]);
+        assert_eq!(outcome.prompts.len(), 1, "{outcome:?}");
+        outcome.status == Status::Success
+    };
+    let (first, next) = (phone.code(), phone.next_code());
+    assert!(from_home(FORWARD, &format!("{PASSWORD}{first}")));
+    let later = format!("{ASK}\nauth requisite {{tfa}} try_first_pass\nauth required {{password}}");
+    for stack in [FORWARD, &later] {
+        for code in ["", &first, &next, &phone.recovery_codes[0]] {
+            assert!(from_home(stack, &format!("{PASSWORD}{code}")), "{stack} {code}");
+            assert!(!from_home(stack, &format!("wrong{code}")), "{stack} {code}");
+        }
+        assert!(!from_home(stack, &format!("{PASSWORD}{}", phone.wrong_code())));
+    }
+    assert_eq!(rig.account("alice").failures, 0);
+    assert_eq!(rig.login("alice", &next), Status::AuthErr);
+}
+
+#[test]
 fn a_password_keeps_the_digits_that_it_ends_in() {
     let rig = Rig::new();
     import(&rig, "oath", format!("HOTP alice - {HEX}\nHOTP/E/8 alice - {HEX}22")).ok();

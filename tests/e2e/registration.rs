@@ -137,6 +137,13 @@ fn a_later_attempt_on_the_handle_does_not_confirm_an_earlier_one() {
 }
 
 #[test]
+fn a_greeter_that_names_a_console_but_has_no_terminal_gets_no_qr_code() {
+    let rig = Rig::with_config(ENROLL);
+    let prompt = rig.pam("alice").tty("/dev/tty1").in_a_new_session().begin().prompt();
+    assert!(prompt.starts_with("Key: ") && prompt.is_ascii(), "{prompt}");
+}
+
+#[test]
 fn an_unknown_user_is_not_offered_a_key() {
     let rig = Rig::with_config(ENROLL);
     let outcome = rig.pam("nobody-at-all").answers(&["123456"]);

@@ -16,6 +16,7 @@ pub mod host;
 mod locks;
 pub mod random;
 pub mod registry;
+mod remount;
 pub mod start;
 pub mod store;
 #[cfg(test)]

@@ -23,10 +23,10 @@ use tfad_api::paths;
 use crate::actions::RealActions;
 use crate::admin::daemon::reload_and_log;
 use crate::audit::{Audit, Destination};
-use crate::bus;
 use crate::clock::SystemClock;
 use crate::daemon::{Daemon, Paths, Services};
 use crate::host::users::Nss;
+use crate::{bus, remount};
 
 const TICK: Duration = Duration::from_millis(500);
 /// How long the start waits for the store and for the bus, before it goes on without them.
@@ -89,6 +89,15 @@ fn run(flags: Flags) -> io::Result<()> {
         every_tick(&daemon, |daemon| {
             let _ = (daemon.running(), daemon.host.quotas.connections());
             let _ = sd_notify::notify(&[NotifyState::Watchdog]);
+        });
+        let daemon = daemon.clone();
+        std::thread::spawn(move || {
+            if remount::outlive_read_only_copy(&daemon.paths.state_dir) {
+                daemon
+                    .audit
+                    .note("the disk is writable again; stopping, for systemd to restart tfad");
+                let _ = signal_hook::low_level::raise(SIGTERM);
+            }
         });
     }
     for _ in signals.forever().take_while(|&signal| signal == SIGHUP) {

@@ -67,7 +67,10 @@ pub enum Admission {
         changes: Option<PendingChanges>,
     },
     /// Policy asks for no factor.
-    Exempt,
+    Exempt {
+        /// As for a pass, if the user typed a code all the same.
+        digits: Option<usize>,
+    },
 }
 
 /// The verifier that runs in this process. A login keeps the one that it began with.

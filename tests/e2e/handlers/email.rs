@@ -143,6 +143,24 @@ fn a_reply_slipped_in_before_the_handshake_is_not_taken_for_the_servers() {
 }
 
 #[test]
+fn codes_without_text_and_keywords_in_lower_case_are_understood() {
+    let authority = Authority::new();
+    let server = Server::secure_mail("terse", &authority.certificate("localhost"), None);
+    let settings = format!("ca_file = '{}'", authority.file());
+    log_in(&rig(&config(server.port, &settings, "60s")), &server);
+    let hello = server.last()["hello"].as_str().unwrap().to_owned();
+    assert!(hello.contains('.'), "{hello} is neither a full name nor an address");
+}
+
+#[test]
+fn an_address_that_needs_smtputf8_is_not_sent_to_a_server_without_it() {
+    let server = Server::mail();
+    let rig = rig(&config(server.port, PLAIN, "60s"));
+    set(&rig, "alice", "email=zoë@example.org");
+    assert_fails(&rig, rig.pam("alice"), "email", "does not offer SMTPUTF8");
+}
+
+#[test]
 fn a_server_that_refuses_is_slow_or_is_down_refuses_the_login() {
     let server = Server::mail();
     let rig = rig("");

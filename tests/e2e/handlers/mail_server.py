@@ -59,6 +59,7 @@ class Handler:
             body=body,
             tls=server.transport.get_extra_info("ssl_object") is not None,
             login=session.auth_data,
+            hello=session.host_name,
         )
         return "250 OK"
 
@@ -72,6 +73,9 @@ class Server(SMTP):
     async def push(self, status):
         if tls == "tampered" and status == "220 Ready to start TLS":
             status += "\r\n554 slipped in"
+        if tls == "terse" and isinstance(status, str):
+            # Codes without text, and keywords in lower case.
+            status = status.lower() if status.startswith("250-") else status[:3]
         await super().push(status)
 
 
@@ -79,7 +83,7 @@ def connection():
     return Server(
         Handler(),
         hostname="localhost",
-        tls_context=context if tls in ("starttls", "tampered") else None,
+        tls_context=context if tls in ("starttls", "tampered", "terse") else None,
         # Between them, the two kinds of TLS cover both mechanisms.
         auth_exclude_mechanism=["PLAIN"] if tls == "implicit" else ["LOGIN"],
         authenticator=authenticate,

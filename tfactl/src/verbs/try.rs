@@ -100,7 +100,7 @@ fn converse(context: &mut Context, claims: &Claims) -> Result<Verdict> {
             Next::Pass { .. } => return Ok(Verdict::Pass),
             Next::Exempt => return Ok(Verdict::Exempt),
             Next::Refuse => return Ok(Verdict::Refuse),
-            Next::Unavailable | Next::AskTail { .. } => return Ok(Verdict::Unavailable),
+            _ => return Ok(Verdict::Unavailable),
         };
         let Some(response) = terminal::ask(&escape_lines(&prompt), echo)? else {
             client.cancel(login::HUNG_UP)?;

@@ -10,6 +10,8 @@ pub enum Argument<'a> {
     NoSafeMode,
     /// For a stack in which sshd's check of a key stands in for the password.
     RequireSshKey,
+    /// Marks the line that a stack reaches only after a wrong password.
+    PasswordFailed,
     ForwardPass,
     UseFirstPass,
     TryFirstPass,
@@ -35,6 +37,7 @@ impl<'a> Argument<'a> {
             ("nullok", None) => Self::Nullok,
             ("no_safe_mode", None) => Self::NoSafeMode,
             ("require_ssh_key", None) => Self::RequireSshKey,
+            ("password_failed", None) => Self::PasswordFailed,
             ("forward_pass", None) => Self::ForwardPass,
             ("use_first_pass", None) => Self::UseFirstPass,
             ("try_first_pass", None) => Self::TryFirstPass,

@@ -115,6 +115,10 @@ claims! {
         silent = "silent",
         /// `tfactl try`: codes are spent and guesses count, but no login follows.
         is_try = "trial",
+        /// The caller understands the step `offer-tail`.
+        takes_offers = "hint_takes_offers",
+        /// The caller's process is not attached to a terminal, whatever `tty` says.
+        has_no_terminal = "hint_has_no_terminal",
     }
 }
 
@@ -136,6 +140,10 @@ pub enum Next {
     AskTail {
         lengths: Vec<usize>,
     },
+    /// As `AskTail`, for an exempt login, whose user may have typed a code out of habit.
+    OfferTail {
+        lengths: Vec<usize>,
+    },
     /// A factor or the override was proven.
     Pass {
         /// To be confirmed or given up, once the whole auth stack has ended.
@@ -145,6 +153,10 @@ pub enum Next {
     },
     /// Policy exempts the login.
     Exempt,
+    /// Policy exempts the login, and this many digits of the offered tail were a code.
+    ExemptWithCode {
+        digits: usize,
+    },
     Refuse,
     /// The daemon cannot tell.
     Unavailable,
@@ -155,18 +167,22 @@ pub type WireStep = (Vec<String>, String, Fields);
 
 impl From<Step> for WireStep {
     fn from(step: Step) -> Self {
+        let listed = |lengths: Vec<usize>| {
+            vec![("lengths", Some(Vec::from_iter(lengths.iter().map(usize::to_string)).join(",")))]
+        };
         let (name, details) = match step.next {
             Next::Ask { prompt, echo } => {
                 ("ask", vec![("prompt", Some(prompt)), ("echo", echo.then(|| "1".into()))])
             }
-            Next::AskTail { lengths } => {
-                let lengths: Vec<String> = lengths.iter().map(usize::to_string).collect();
-                ("ask-tail", vec![("lengths", Some(lengths.join(",")))])
-            }
+            Next::AskTail { lengths } => ("ask-tail", listed(lengths)),
+            Next::OfferTail { lengths } => ("offer-tail", listed(lengths)),
             Next::Pass { ticket, digits } => {
                 ("pass", vec![("ticket", ticket), ("digits", digits.map(|n| n.to_string()))])
             }
             Next::Exempt => ("exempt", vec![]),
+            Next::ExemptWithCode { digits } => {
+                ("exempt", vec![("digits", Some(digits.to_string()))])
+            }
             Next::Refuse => ("refuse", vec![]),
             Next::Unavailable => ("unavailable", vec![]),
         };
@@ -185,21 +201,18 @@ impl TryFrom<WireStep> for Step {
 
     fn try_from((messages, name, mut details): WireStep) -> Result<Self, String> {
         let mut take = |key: &str| details.remove(key);
+        let lengths = take("lengths").unwrap_or_default();
+        let lengths = lengths.split(',').filter_map(|length| length.parse().ok()).collect();
+        let digits = take("digits").and_then(|digits| digits.parse().ok());
         let next = match name.as_str() {
             "ask" => Next::Ask {
                 prompt: take("prompt").unwrap_or_default(),
                 echo: take("echo").is_some_and(|echo| echo == "1"),
             },
-            "ask-tail" => Next::AskTail {
-                lengths: (take("lengths").unwrap_or_default().split(','))
-                    .filter_map(|length| length.parse().ok())
-                    .collect(),
-            },
-            "pass" => Next::Pass {
-                ticket: take("ticket"),
-                digits: take("digits").and_then(|digits| digits.parse().ok()),
-            },
-            "exempt" => Next::Exempt,
+            "ask-tail" => Next::AskTail { lengths },
+            "offer-tail" => Next::OfferTail { lengths },
+            "pass" => Next::Pass { ticket: take("ticket"), digits },
+            "exempt" => digits.map_or(Next::Exempt, |digits| Next::ExemptWithCode { digits }),
             "refuse" => Next::Refuse,
             "unavailable" => Next::Unavailable,
             _ => {

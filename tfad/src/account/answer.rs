@@ -162,6 +162,16 @@ impl Account {
         })
     }
 
+    /// The length of the code, spent before or by this call, that `text` ends in.
+    pub fn spend_code_at_end_of(&mut self, text: &str, now: Timestamp) -> Option<usize> {
+        let mut lengths = self.code_lengths();
+        lengths.sort();
+        lengths.into_iter().rev().filter(|&length| length <= text.len()).find(|&length| {
+            let code = Typed::Tail(text).for_length(length);
+            self.spend_code(Typed::Code(&code), now) != Judgement::Wrong
+        })
+    }
+
     /// Calls [`Otp::disclose`] on the device with this id, if the account still has it.
     pub fn disclose(&mut self, id: &str, seconds: i64, now: Timestamp) -> bool {
         let device = self.devices.iter_mut().find(|device| device.id() == id);
@@ -176,7 +186,7 @@ impl fmt::Display for Diagnosis {
         match *self {
             Self::WrongClock { seconds } => write!(
                 formatter,
-                "the code fits a clock that is {} this host's; mend the clock, or run `tfactl resync`",
+                "the code fits a clock that is {} this host's; fix the clock, or run `tfactl resync`",
                 offset_in_words(seconds)
             ),
             Self::Expired => formatter.write_str("the device has expired"),

@@ -12,7 +12,6 @@ use lettre::address::Envelope;
 use lettre::message::Mailbox;
 use lettre::message::header::{ContentType, HeaderName, HeaderValue, MIME_VERSION_1_0};
 use lettre::transport::smtp::authentication::Credentials;
-use lettre::transport::smtp::extension::ServerInfo;
 use lettre::transport::smtp::{SMTP_PORT, SUBMISSION_PORT, SUBMISSIONS_PORT};
 use lettre::{Address, Message};
 use native_tls::{Certificate, Protocol, TlsConnector};
@@ -112,16 +111,16 @@ impl Delivery {
         let tls = (smtp.tls != Tls::None).then(|| self.tls()).transpose()?;
         let during = |step| move |error| self.explain(step, error);
 
-        let (mut session, offers) = self.open(tls.as_ref()).map_err(during("connecting"))?;
+        let mut session = self.open(tls.as_ref()).map_err(during("connecting"))?;
         if let Some((user, password)) = smtp.user.clone().zip(password) {
             let credentials = Credentials::new(user, password.expose().into());
-            session.log_in(&offers, &credentials).map_err(during("logging in"))?;
+            session.log_in(&credentials).map_err(during("logging in"))?;
         }
         session.send(message).map_err(during("sending"))?;
         Ok(session)
     }
 
-    fn open(&self, tls: Option<&TlsConnector>) -> Result<(Session, ServerInfo), smtp::Error> {
+    fn open(&self, tls: Option<&TlsConnector>) -> Result<Session, smtp::Error> {
         let host = self.smtp.host.as_str();
         let mut session = Session::connect((host, self.port()), self.deadline)?;
         match tls {
@@ -132,13 +131,13 @@ impl Delivery {
             }
             Some(tls) => {
                 session.await_greeting()?;
-                let offers = session.hello(&self.own_name)?;
-                session.ask_for_tls(&offers)?;
+                session.hello(&self.own_name)?;
+                session.ask_for_tls()?;
                 session = session.encrypt(tls, host)?;
             }
         }
-        let offers = session.hello(&self.own_name)?;
-        Ok((session, offers))
+        session.hello(&self.own_name)?;
+        Ok(session)
     }
 
     fn tls(&self) -> Result<TlsConnector, Error> {

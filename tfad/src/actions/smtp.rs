@@ -5,13 +5,13 @@
 
 use std::fmt::Display;
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::net::{TcpStream, ToSocketAddrs};
+use std::net::{IpAddr, TcpStream, ToSocketAddrs};
 use std::time::{Duration, Instant};
 
 use lettre::Message;
 use lettre::transport::smtp::authentication::{Credentials, DEFAULT_MECHANISMS};
 use lettre::transport::smtp::commands::{Auth, Data, Ehlo, Mail, Quit, Rcpt, Starttls};
-use lettre::transport::smtp::extension::{ClientId, Extension, MailParameter, ServerInfo};
+use lettre::transport::smtp::extension::{ClientId, MailParameter};
 use lettre::transport::smtp::response::{Code, Response, Severity};
 use native_tls::{HandshakeError, TlsConnector};
 
@@ -39,7 +39,12 @@ pub enum Error {
 trait Stream: Read + Write {}
 impl<T: Read + Write> Stream for T {}
 
-pub struct Session(BufReader<Box<dyn Stream>>);
+pub struct Session {
+    stream: BufReader<Box<dyn Stream>>,
+    own_address: IpAddr,
+    /// The lines of the last reply to EHLO, in upper case, since a server may use either.
+    offers: Vec<String>,
+}
 
 impl Session {
     /// Connects to the server. Only the name look-up can outlast the deadline.
@@ -50,21 +55,24 @@ impl Session {
             // An address that drops packets must leave time for the others.
             let share = time_left(deadline)? / (addresses.len() as u32 + 1);
             match TcpStream::connect_timeout(&address, share) {
-                Ok(socket) => return Ok(Self::over(Timed { socket, deadline })),
+                Ok(socket) => {
+                    let own_address = socket.local_addr()?.ip();
+                    return Ok(Self::over(Timed { socket, deadline }, own_address));
+                }
                 Err(cause) => failure = cause,
             }
         }
         Err(failure.into())
     }
 
-    fn over(stream: impl Stream + 'static) -> Self {
-        Self(BufReader::new(Box::new(stream)))
+    fn over(stream: impl Stream + 'static, own_address: IpAddr) -> Self {
+        Self { stream: BufReader::new(Box::new(stream)), own_address, offers: Vec::new() }
     }
 
     /// Starts TLS. It drops whatever was read ahead, which anyone on the way could have written.
     pub fn encrypt(self, tls: &TlsConnector, host: &str) -> Result<Self, Error> {
-        match tls.connect(host, self.0.into_inner()) {
-            Ok(stream) => Ok(Self::over(stream)),
+        match tls.connect(host, self.stream.into_inner()) {
+            Ok(stream) => Ok(Self::over(stream, self.own_address)),
             Err(HandshakeError::Failure(cause)) => Err(cause.into()),
             Err(HandshakeError::WouldBlock(_)) => Err(Error::Io(io::ErrorKind::TimedOut.into())),
         }
@@ -74,22 +82,35 @@ impl Session {
         completed(self.reply()?).map(drop)
     }
 
-    pub fn hello(&mut self, name: &str) -> Result<ServerInfo, Error> {
-        let reply = completed(self.command(Ehlo::new(ClientId::Domain(name.into())))?)?;
-        ServerInfo::from_response(&reply).map_err(|_| Error::Garbled)
+    /// A host whose name has no domain gives its address instead (RFC 5321, 4.1.4).
+    pub fn hello(&mut self, name: &str) -> Result<(), Error> {
+        let client = match self.own_address {
+            _ if is_fully_qualified(name) => ClientId::Domain(name.into()),
+            IpAddr::V4(address) => ClientId::Ipv4(address),
+            IpAddr::V6(address) => ClientId::Ipv6(address),
+        };
+        let reply = completed(self.command(Ehlo::new(client))?)?;
+        self.offers = reply.message().skip(1).map(str::to_ascii_uppercase).collect();
+        Ok(())
     }
 
-    pub fn ask_for_tls(&mut self, offers: &ServerInfo) -> Result<(), Error> {
-        if !offers.supports_feature(Extension::StartTls) {
-            return Err(Error::NotOffered("STARTTLS"));
-        }
+    /// The parameters of an extension, if the server offers it. Old servers write `AUTH=LOGIN`.
+    fn offer(&self, keyword: &str) -> Option<Vec<&str>> {
+        self.offers.iter().find_map(|line| {
+            let mut words = line.split([' ', '=']);
+            (words.next() == Some(keyword)).then(|| words.collect())
+        })
+    }
+
+    pub fn ask_for_tls(&mut self) -> Result<(), Error> {
+        self.offer("STARTTLS").ok_or(Error::NotOffered("STARTTLS"))?;
         completed(self.command(Starttls)?).map(drop)
     }
 
-    pub fn log_in(&mut self, offers: &ServerInfo, credentials: &Credentials) -> Result<(), Error> {
-        let mechanism = offers
-            .get_auth_mechanism(DEFAULT_MECHANISMS)
-            .ok_or(Error::NotOffered("a login by PLAIN or LOGIN"))?;
+    pub fn log_in(&mut self, credentials: &Credentials) -> Result<(), Error> {
+        let offered = self.offer("AUTH").unwrap_or_default();
+        let mechanism = DEFAULT_MECHANISMS.iter().find(|it| offered.contains(&&*it.to_string()));
+        let mechanism = *mechanism.ok_or(Error::NotOffered("a login by PLAIN or LOGIN"))?;
         let auth = Auth::new(mechanism, credentials.clone(), None);
         let mut reply = self.command(auth.map_err(|_| Error::Garbled)?)?;
         for _ in 0..MOST_CHALLENGES {
@@ -106,6 +127,11 @@ impl Session {
         let text = String::from_utf8_lossy(&message.formatted()).into_owned();
         // All but the addresses is encoded as ASCII.
         let options = Vec::from_iter((!text.is_ascii()).then_some(MailParameter::SmtpUtfEight));
+        if !options.is_empty() && self.offer("SMTPUTF8").is_none() {
+            return Err(Error::NotOffered(
+                "SMTPUTF8, which an address with non-ASCII letters needs",
+            ));
+        }
         completed(self.command(Mail::new(envelope.from().cloned(), options))?)?;
         for to in envelope.to() {
             completed(self.command(Rcpt::new(to.clone(), Vec::new()))?)?;
@@ -123,25 +149,36 @@ impl Session {
     }
 
     fn command(&mut self, command: impl Display) -> Result<Response, Error> {
-        self.0.get_mut().write_all(command.to_string().as_bytes())?;
+        self.stream.get_mut().write_all(command.to_string().as_bytes())?;
         self.reply()
     }
 
     fn reply(&mut self) -> Result<Response, Error> {
-        let mut input = (&mut self.0).take(LARGEST_REPLY);
-        let mut reply = Vec::new();
+        let mut input = (&mut self.stream).take(LARGEST_REPLY);
+        let mut reply = String::new();
         loop {
-            let line = reply.len();
-            input.read_until(b'\n', &mut reply)?;
+            let mut line = Vec::new();
+            input.read_until(b'\n', &mut line)?;
             if input.limit() == 0 {
                 return Err(Error::TooLarge);
             }
+            if !line.ends_with(b"\n") {
+                return Err(Error::Garbled);
+            }
+            // A code may stand alone on its line, but lettre wants a space after it.
+            reply += &format!("{:4}\r\n", String::from_utf8_lossy(line.trim_ascii_end()));
             // Every line but the last has a hyphen after its code.
-            if reply.get(line + 3) != Some(&b'-') {
-                return (String::from_utf8_lossy(&reply).parse()).map_err(|_| Error::Garbled);
+            if line.get(3) != Some(&b'-') {
+                return reply.parse().map_err(|_| Error::Garbled);
             }
         }
     }
+}
+
+fn is_fully_qualified(name: &str) -> bool {
+    let is_label =
+        |it: &str| !it.is_empty() && it.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-');
+    name.contains('.') && name.split('.').all(is_label)
 }
 
 fn completed(reply: Response) -> Result<Response, Error> {

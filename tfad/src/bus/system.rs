@@ -12,12 +12,11 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender, TrySendError
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use tfad_api::admin::dictionary::Dictionary;
 use tfad_api::client::{Connection, DBUS, Error, LIMITS_EXCEEDED, bus_call};
 use tfad_api::wire::{self, Received, Wire, invalid};
 use tfad_api::{BUS_NAME, limits};
+use zbus::Message;
 use zbus::message::Type;
-use zbus::{Message, Variant};
 
 use super::{Link, PATIENCE, Replies, SEND_TIMEOUT};
 use crate::daemon::Daemon;
@@ -151,29 +150,26 @@ impl<'a> Bus<'a> {
         Ok(())
     }
 
+    /// Not by `GetConnectionCredentials`, to whose reply dbus-broker attaches a descriptor even on
+    /// a connection that takes none.
     fn identify(&mut self, sender: &str) -> Result<Caller, Error> {
+        let uid = self.number_of(sender, "GetConnectionUnixUser")?;
+        let pid = self.number_of(sender, "GetConnectionUnixProcessID").ok();
+        Ok(Caller { uid, pid, bus_name: Some(sender.into()) })
+    }
+
+    fn number_of(&mut self, sender: &str, method: &str) -> Result<u32, Error> {
         let deadline = || Instant::now() + BUS_TIMEOUT;
-        let ask =
-            |bus: &mut Connection| bus.ask_bus("GetConnectionCredentials", &sender, deadline());
-        let body = match ask(&mut self.enquiries) {
+        let ask = |bus: &mut Connection| bus.ask_bus(method, &sender, deadline());
+        let reply = match ask(&mut self.enquiries) {
             // Anyone may fill that connection's queue with signals, which must end no login.
             Err(Error::Broken(_)) => {
                 self.enquiries = Connection::to_bus(self.path, deadline())?;
                 ask(&mut self.enquiries)
             }
             reply => reply,
-        }?
-        .body();
-        let credentials: Dictionary<'_> = body.deserialize().map_err(invalid)?;
-        let number = |key| match credentials.get(key) {
-            Some(&Variant::U32(number)) => Some(number),
-            _ => None,
-        };
-        Ok(Caller {
-            uid: number("UnixUserID").ok_or_else(|| invalid("the bus tells no uid"))?,
-            pid: number("ProcessID"),
-            bus_name: Some(sender.into()),
-        })
+        }?;
+        Ok(reply.body().deserialize().map_err(invalid)?)
     }
 
     fn start_thread(&self, caller: Caller, first: Message) -> SyncSender<Message> {

@@ -94,7 +94,8 @@ impl<'a> Login<'a> {
             Admission::Pass { digits, changes } => {
                 self.pass(changes.map(Promise::Changes), digits, resolved.user)
             }
-            Admission::Exempt => Ok(Next::Exempt),
+            Admission::Exempt { digits: Some(digits) } => Ok(Next::ExemptWithCode { digits }),
+            Admission::Exempt { digits: None } => Ok(Next::Exempt),
         }
     }
 

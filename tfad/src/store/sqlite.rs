@@ -123,6 +123,9 @@ impl Sqlite {
                 Some(ErrorCode::DatabaseBusy) => "Close the program that has it open.",
                 _ => "Check the disk.",
             },
+            DbError::Io(error) if error.kind() == io::ErrorKind::ReadOnlyFilesystem => {
+                "Make the disk writable. If this message then stays, restart tfad: systemctl restart tfad"
+            }
             _ => "Check the disk, and that tfad's user may write to the file and its directory.",
         };
         Error::Failed(format!("{location}: {error}\n{advice}"))

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use jiff::Timestamp;
-use tfad_api::audit::{Event, Reason, Verdict};
+use tfad_api::audit::{Event, EventKind, Reason, Verdict};
 use tfad_api::secret::Secret;
 use tfad_config::Throttle as Policy;
 
@@ -142,6 +142,15 @@ impl<'a> Checker<'a> {
         Ok(refusal.because(diagnosis).of_device(Some(device.name.clone())))
     }
 
+    /// Spends a code that an exempt user has typed after the password, and returns its length.
+    /// A miss is no guess, since it may be part of the password. Guessing gains nothing here: a hit
+    /// is spent, and does not renew the exemption.
+    pub fn unasked_code(&self, tail: &Secret) -> Result<Option<usize>> {
+        self.registry.update(self.request.id(), |account, transaction| {
+            Ok(account.spend_code_at_end_of(tail.expose(), transaction.now.wall))
+        })
+    }
+
     /// Counts a response that the handler has compared with a field of its storage.
     pub fn comparison(&mut self, response: &Secret, is_right: bool, is_last: bool) -> Result<()> {
         require_answer(response)?;
@@ -223,6 +232,9 @@ impl<'a> Checker<'a> {
                 (_, Some(wait)) => Guessed::Waiting(wait),
                 (Judgement::Wrong, None) => {
                     account.throttle.fail(&self.origin(), self.policy);
+                    if id != self.request.id() {
+                        transaction.log(self.guess_event(id));
+                    }
                     Guessed::Judged(Judgement::Wrong)
                 }
                 (spent, None) => Guessed::Judged(spent),
@@ -319,6 +331,16 @@ impl<'a> Checker<'a> {
             Proof::Response => (Reason::Verified, None),
         };
         Event { device, detail: self.whose(id), ..self.event.clone().with(Verdict::Pass, reason) }
+    }
+
+    /// Tells the owner of an account that another account's login has made a wrong guess at it.
+    fn guess_event(&self, id: &AccountId) -> Event {
+        Event {
+            kind: EventKind::Guess,
+            user: Some(id.name().into()),
+            detail: Some(format!("a wrong code at a login as {}", self.request.id().name())),
+            ..self.event.clone()
+        }
     }
 
     /// The accounts whose throttle this login has changed, sorted.

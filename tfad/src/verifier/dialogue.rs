@@ -35,6 +35,7 @@ pub struct Dialogue<'a> {
     code_prompt: String,
     echo_codes: bool,
     one_prompt: bool,
+    takes_offers: bool,
     pub is_on_a_display: bool,
 }
 
@@ -47,7 +48,11 @@ impl<'a> Dialogue<'a> {
             code_prompt: prompt.unwrap_or(DEFAULT_PROMPT).into(),
             echo_codes: claims.echo,
             one_prompt: claims.one_prompt,
-            is_on_a_display: claims.tty.starts_with(':'),
+            takes_offers: claims.takes_offers,
+            // GDM names the console that its greeter runs on, but does not talk on it as login does.
+            is_on_a_display: claims.tty.starts_with(':')
+                || (claims.has_no_terminal
+                    && claims.tty.trim_start_matches("/dev/").starts_with("tty")),
         }
     }
 
@@ -74,6 +79,15 @@ impl<'a> Dialogue<'a> {
             return text(&self.exchange(Next::AskTail { lengths })?);
         }
         self.ask_for_code_after("")
+    }
+
+    /// For an exempt login with one prompt: the digits at the end of the password, if it has any.
+    pub fn offer_to_take_a_code(&mut self, account: &Account) -> Result<Option<Secret>> {
+        if !(self.one_prompt && self.takes_offers && account.accepts_codes()) {
+            return Ok(None);
+        }
+        let tail = self.exchange(Next::OfferTail { lengths: account.code_lengths() })?;
+        Ok(Some(text(&tail)?).filter(|tail| !tail.expose().is_empty()))
     }
 
     /// Asks for a code with `preamble` in the same prompt, since sshd may hold messages back.
@@ -104,6 +118,9 @@ impl<'a> Dialogue<'a> {
     fn exchange(&mut self, next: Next) -> Result<Zeroizing<Vec<u8>>> {
         let messages = std::mem::take(&mut self.messages);
         let answer = self.conversation.ask(Step { messages, next });
+        if answer.as_ref().is_ok_and(|answer| is_sshds_junk(answer)) {
+            return Err(Refusal::new(Reason::SshdJunk).because(JUNK_ADVICE));
+        }
         answer.map_err(|cancelled| match cancelled {
             Cancelled::HungUp => Refusal::new(Reason::Abandoned),
             Cancelled::Expired => Refusal::new(Reason::Abandoned).because("no answer came in time"),
@@ -112,6 +129,15 @@ impl<'a> Dialogue<'a> {
             }
         })
     }
+}
+
+const JUNK_ADVICE: &str = "sshd replaced the answer, since it will not let this user in: root needs \
+    `PermitRootLogin yes`; for others see AllowUsers, DenyUsers, AllowGroups, DenyGroups and their shell";
+
+/// For a user whom it will refuse anyway, sshd swaps each answer for as many bytes of this text.
+fn is_sshds_junk(answer: &[u8]) -> bool {
+    let junk = b"\x08\n\r\x7fINCORRECT".iter().cycle();
+    !answer.is_empty() && answer.iter().eq(junk.take(answer.len()))
 }
 
 pub fn only_a_code() -> Refusal {

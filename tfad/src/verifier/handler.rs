@@ -90,8 +90,10 @@ impl<'a, 'd> HandlerRun<'a, 'd> {
     /// Logs an exemption, and grants it. An exemption that cannot be logged is not granted: the
     /// store may be a stale copy.
     fn exempt(self, reason: Reason) -> Result<Admission> {
+        let tail = self.dialogue.offer_to_take_a_code(&self.request.account)?;
+        let digits = tail.map(|tail| self.checker.unasked_code(&tail)).transpose()?.flatten();
         self.checker.log_exemption(reason)?;
-        Ok(Admission::Exempt)
+        Ok(Admission::Exempt { digits })
     }
 
     /// Refuses a login that could not pass anyway, before anything is sent for it.
