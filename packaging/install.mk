@@ -55,7 +55,7 @@ installed_data = \
 	packaging/man/tfad.toml.5:$(MANDIR)/man5/tfad.toml.5 \
 	packaging/tfad.toml:$(DOCDIR)/examples/tfad.toml \
 	packaging/help-desk.rules:$(DOCDIR)/examples/help-desk.rules \
-	$(foreach page,$(wildcard README.md docs/*.md docs/man/*.md),$(page):$(DOCDIR)/$(page))
+	$(foreach page,$(wildcard *.md docs/*.md docs/man/*.md),$(page):$(DOCDIR)/$(page))
 
 # True when the files go into a running systemd's machine, not into a package.
 on_live_systemd = [ -z "$(DESTDIR)" ] && [ -d /run/systemd/system ]

@@ -1,26 +1,42 @@
-# `make rpm` builds first, and passes tfa_version, tfa_source and --with prebuilt.
+# `make rpm` builds first, and passes tfa_source and --with prebuilt.
 %bcond_with prebuilt
-%if %{with prebuilt}
+# For a distro whose SQLite is too old.
+%bcond_with bundled_sqlite
+%bcond_without check
+
+# Cargo builds without debug information.
 %global debug_package %{nil}
+%if %{with prebuilt}
 %global _build_id_links none
 # On Debian this script is broken, so the manual pages are compressed below.
 %global __brp_compress %{nil}
 %endif
 
 Name:           tfa
-Version:        %{tfa_version}
+Version:        0.1.0
 Release:        1%{?dist}
 Summary:        Second factor for SSH, console, su and sudo logins
-License:        MIT OR Apache-2.0
+# tfa's own, and then those of the crates that are linked in.
+License:        (MIT OR Apache-2.0) AND 0BSD AND Apache-2.0 AND BSD-3-Clause AND MIT AND Unicode-3.0 AND Zlib
 %if %{without prebuilt}
 Source0:        tfa-%{version}.tar.gz
-BuildRequires:  cargo gcc make pkgconfig(openssl) pam-devel
+Source1:        tfa-%{version}-vendor.tar.gz
+BuildRequires:  cargo >= 1.89
+BuildRequires:  gcc make pkgconfig(openssl) pam-devel
+%if %{without bundled_sqlite}
+BuildRequires:  pkgconfig(sqlite3) >= 3.45.3
+%endif
+%if %{with check}
+BuildRequires:  oathtool postgresql-server
+%endif
 %endif
 Requires:       pam
 Requires:       systemd
 Requires(post): systemd
 Requires(preun): systemd
+%if %{with bundled_sqlite}
 Provides:       bundled(sqlite)
+%endif
 
 %description
 After the password, tfa asks for a code from an authenticator app, a hardware
@@ -32,17 +48,25 @@ Installing it changes no login: "tfactl enroll" registers a device, and
 
 %if %{without prebuilt}
 %prep
-%autosetup
+%setup -q -a 1
+
+%global tfa_make make SQLITE=%{?with_bundled_sqlite:bundled}%{!?with_bundled_sqlite:system}
 
 %build
-make
+%{tfa_make}
+
+%if %{with check}
+%check
+%{tfa_make} check-units
+%endif
 %endif
 
 %install
 cd "%{?tfa_source}%{!?tfa_source:.}"
 make install DESTDIR="%{buildroot}" PREFIX=%{_prefix} SBINDIR=%{_sbindir} \
     PAMDIR=%{_libdir}/security DOCDIR=%{_docdir}/tfa
-install -D -m 644 -t "%{buildroot}%{_datadir}/licenses/tfa" LICENSE-APACHE LICENSE-MIT
+install -D -m 644 -t "%{buildroot}%{_datadir}/licenses/tfa" LICENSE-APACHE LICENSE-MIT \
+    packaging/debian/copyright
 gzip -9n "%{buildroot}%{_mandir}"/man?/*
 
 # The scriptlets use no systemd macros, so that any distro's rpmbuild can make the package.
