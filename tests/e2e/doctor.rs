@@ -2,6 +2,7 @@
 
 mod advice;
 mod many_accounts;
+mod shared_files;
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -149,6 +150,41 @@ fn doctor_names_the_mistake_in_a_line_that_was_written_by_hand() {
         "problem asks-twice twice",
     ];
     assert_eq!(problems, expected);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_leftover_pam_deny_is_named_in_place_of_the_modules_line() {
+    let host = Host::builder().start();
+    let rules = "@include common-auth\nauth required pam_tfa.so\nauth required pam_deny.so\n";
+    host.write("/etc/pam.d/app", rules);
+    let cause = "because of pam_deny.so at /etc/pam.d/app:3";
+    host.sh("tfactl doctor").exits(1).says(cause);
+    host.sh("tfactl protect app").exits(3).says(cause).says("Delete the line at /etc/pam.d/app:3");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn doctor_lists_the_login_services_that_are_left_unprotected() {
+    let host = Host::builder().start();
+    host.enroll("alice");
+    let audited = "@include common-auth\nsession required pam_loginuid.so\n";
+    for (service, rules) in [
+        ("cockpit", "auth substack common-auth\n"),
+        ("gdm-fingerprint", "auth required pam_fprintd.so\n"),
+        ("homegrown", audited),
+        ("cron", audited),
+        ("gdm-autologin", "auth required pam_permit.so\nsession required pam_loginuid.so\n"),
+    ] {
+        host.write(&format!("/etc/pam.d/{service}"), rules);
+    }
+    let listed = || {
+        let found = findings(&host.sh("tfactl doctor --json").json());
+        found.into_iter().find(|it| it.contains("unprotected"))
+    };
+    assert_eq!(listed(), None);
+    host.sh("tfactl protect sshd --yes").ok();
+    assert_eq!(listed().unwrap(), "warning unprotected cockpit gdm-fingerprint homegrown login");
 }
 
 #[test]

@@ -4,6 +4,7 @@ mod desktops;
 mod foresight;
 mod twins;
 mod witness;
+mod wrapper;
 
 use tfa_tests::{CODE_PROMPT, Device, Host, PASSWORD, Terminal, wait_until};
 
@@ -245,6 +246,8 @@ fn what_cannot_be_done_safely_is_refused_with_the_cause_and_changes_nothing() {
         ("", "../shadow", 2, "the name of a file in /etc/pam.d"),
         ("", "shd", 3, "no PAM service \"shd\""),
         ("", "common-auth", 3, "many share"),
+        ("", "run0", 3, "Run: tfactl protect polkit-1"),
+        ("", "sshd --with-key --one-prompt", 2, "cannot be used with"),
         ("", "sudo --with-key", 2, "for sshd alone"),
         ("", "sshd --except-group robots", 3, "cannot find the group"),
         ("", "sshd --except-group robots", 3, "is in a directory"),
@@ -264,7 +267,7 @@ fn what_cannot_be_done_safely_is_refused_with_the_cause_and_changes_nothing() {
             3,
             "`sshd -t` fails: /etc/ssh/sshd_config",
         ),
-        ("mount --bind -o ro /etc/pam.d /etc/pam.d", "sshd", 3, "cannot write /etc/pam.d/sshd"),
+        ("mount --bind -o ro /etc/pam.d /etc/pam.d", "sshd", 3, "cannot write /etc/pam.d/"),
         ("", "sshd --socket /run/none", 3, "cannot reach tfad"),
         ("rm /usr/lib/*/security/pam_tfa.so", "sshd", 3, "is not installed"),
     ] {
@@ -285,7 +288,10 @@ fn unprotect_names_what_it_did_not_write_and_never_leaves_an_open_door() {
     host.enroll("alice");
     host.sh("tfactl protect sshd login --yes").ok();
     host.write("/etc/pam.d/vpn", "# by hand\nauth required pam_tfa.so\n");
-    host.sh("sed -i 's/^@include common-auth/auth required pam_permit.so/' /etc/pam.d/login").ok();
+    host.sh(
+        "sed -i 's/^auth substack common-auth.*/auth required pam_permit.so/' /etc/pam.d/login",
+    )
+    .ok();
     host.sh("tfactl unprotect --all")
         .exits(3)
         .says("login would let anyone in")
@@ -359,7 +365,7 @@ fn a_group_that_cannot_be_looked_up_is_not_taken_for_a_missing_one() {
 fn the_json_tells_what_was_changed_even_if_the_rest_failed() {
     let host = Host::builder().start();
     host.enroll("alice");
-    for (flag, dry_run, changes) in [("--dry-run", true, 2), ("--yes", false, 2), ("", false, 0)] {
+    for (flag, dry_run, changes) in [("--dry-run", true, 4), ("--yes", false, 4), ("", false, 0)] {
         let report = host.sh(&format!("tfactl protect sshd {flag} --json"));
         let report = report.ok().json();
         assert_eq!(report["dry_run"], dry_run);

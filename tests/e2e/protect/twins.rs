@@ -72,7 +72,8 @@ fn a_twin_is_edited_only_if_it_has_a_stack_of_its_own() {
             let report = host.sh(&format!("tfactl {line} {service} --json"));
             let report = report.ok().json();
             let changed = report["changes"].as_array().unwrap();
-            assert_eq!(changed.len(), changes, "{preparation}: {report}");
+            let wrapper_files = 2;
+            assert_eq!(changed.len(), changes + wrapper_files, "{preparation}: {report}");
         }
     }
 }

@@ -42,6 +42,7 @@ fn a_right_code_after_a_wrong_password_does_not_confirm_a_trial() {
     let (host, phone, _, mut admin) = on_trial("sshd");
     let goes_on = "auth required pam_unix.so nodelay\n";
     host.write("/etc/pam.d/common-auth", goes_on);
+    host.sh("sed -i /tfa-wrapper/d /etc/pam.d/sshd").ok();
     let mut ssh = host.ssh("-o NumberOfPasswordPrompts=1 alice@localhost true");
     ssh.answer("Password: ", "a guess");
     ssh.answer(CODE_PROMPT, &phone.code()).finish().exits(255);

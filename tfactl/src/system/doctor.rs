@@ -11,6 +11,7 @@ pub mod permissions;
 pub mod polkit;
 pub mod sshd;
 pub mod stacks;
+mod unprotected;
 
 use std::fmt;
 

@@ -6,7 +6,7 @@ use serde_json::json;
 
 use crate::context::Context;
 use crate::error::{Answer, Error, Kind, Result};
-use crate::system::doctor::Findings;
+use crate::system::doctor::{Finding, Findings};
 use crate::system::pam::edit::Options;
 use crate::system::pam::stack::Tree;
 use crate::system::pam::twins;
@@ -18,6 +18,8 @@ use crate::ui::output::{Output, escape};
 use crate::ui::terminal::Interrupts;
 use crate::ui::time;
 
+const OPENVPN: &str = "openvpn";
+
 /// Turn the second factor on for PAM services
 ///
 /// Shows the change, and who would be locked out or would get in without a code. Then it makes
@@ -26,7 +28,8 @@ use crate::ui::time;
 /// sshd. Protecting sudo covers sudo-i too, and su covers su-l.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  tfactl protect sshd\n  \
-    tfactl protect sshd --with-key --except-group automation --yes")]
+    tfactl protect sshd --with-key --except-group automation --yes\n  \
+    tfactl protect swaylock --one-prompt")]
 pub struct Args {
     /// A file in /etc/pam.d, such as sshd, login or sudo
     #[arg(value_name = "SERVICE", value_parser = plan::parse_service, required_unless_present = "watch")]
@@ -34,6 +37,9 @@ pub struct Args {
     /// For sshd: demand an SSH key and a code, and no password
     #[arg(long)]
     with_key: bool,
+    /// For programs that ask only once: the code is typed straight after the password
+    #[arg(long, conflicts_with = "with_key")]
+    one_prompt: bool,
     /// Let the members of this group log in as before; may be repeated
     #[arg(long, value_name = "GROUP", value_parser = plan::parse_group)]
     except_group: Vec<String>,
@@ -67,7 +73,12 @@ impl Args {
             let text = format!("Already protected: {names}. Nothing is changed.");
             return self.report(out, &plan, &Findings::default(), text);
         }
-        let forecast = Forecast::of(context, &plan)?;
+        let mut forecast = Forecast::of(context, &plan)?;
+        if !self.one_prompt && plan.changed.iter().any(|service| service == OPENVPN) {
+            let message = "a client can give the code only if it has a static challenge";
+            let fix = "Set `static-challenge` in each client, or add --one-prompt.";
+            forecast.findings.add_for(OPENVPN, [Finding::warning("asks-once", message, fix)]);
+        }
         let findings = &forecast.findings;
         let diffs: String = plan.patches.iter().map(patch::Patch::diff).collect();
         out.say(format!("{diffs}\n{findings}"))?;
@@ -110,7 +121,8 @@ impl Args {
         let mut except_groups = self.except_group.clone();
         except_groups.sort();
         except_groups.dedup();
-        let options = Options { with_key: self.with_key, except_groups };
+        let options =
+            Options { with_key: self.with_key, one_prompt: self.one_prompt, except_groups };
         plan::protect(&Tree::system(), &self.services, &options)
     }
 

@@ -1,19 +1,17 @@
 //! Examines polkit, which is the third way to become root, besides su and sudo.
 
 use super::Finding;
+use crate::system::pam::programs::POLKIT;
 use crate::system::pam::stack::Tree;
 use crate::system::pam::twins;
-
-const SERVICE: &str = "polkit-1";
 
 /// The finding for a host that asks for a code at su or sudo, but not at polkit.
 pub fn examine(tree: &Tree) -> Option<Finding> {
     let has_module = |service| tree.stack(service).ok().map(|stack| stack.has_module());
-    let guarded = twins::PAIRS.as_flattened().iter().any(|it| has_module(it) == Some(true));
-    let message =
-        "an administrator can become root with the password alone, as by pkexec or systemd-run";
-    let fix = format!("Run: tfactl protect {SERVICE}");
+    let guarded = twins::TO_ROOT.as_flattened().iter().any(|it| has_module(it) == Some(true));
+    let message = "an administrator can become root with the password alone, as by pkexec or run0";
+    let fix = format!("Run: tfactl protect {POLKIT}");
     let finding = Finding::warning("polkit", message, fix);
-    let services = vec![SERVICE.into()];
-    (guarded && !has_module(SERVICE)?).then_some(Finding { services, ..finding })
+    let services = vec![POLKIT.into()];
+    (guarded && !has_module(POLKIT)?).then_some(Finding { services, ..finding })
 }

@@ -6,14 +6,14 @@ use std::path::{Path, PathBuf};
 use serde::Serialize;
 use tfad_api::arguments::Argument;
 
-use super::{Finding, Findings, polkit};
+use super::{Finding, Findings, polkit, unprotected};
 use crate::error::Result;
 use crate::system::pam::evaluate::{Analysis, Pass};
 use crate::system::pam::programs::{self, takes_one_prompt};
 use crate::system::pam::role::Role;
 use crate::system::pam::stack::{self, Stack, Tree};
 use crate::system::pam::syntax::{self, Call};
-use crate::system::pam::{REQUIRE_SSH_KEY, twins};
+use crate::system::pam::{REQUIRE_SSH_KEY, advice, twins};
 use crate::system::sshd;
 
 const MODULE_DIRECTORIES: [&str; 4] =
@@ -77,10 +77,16 @@ pub fn protected(tree: &Tree, findings: &mut Findings) -> Result<Vec<(String, St
     for (service, stack) in &stacks {
         if programs::cannot_ask(service, stack) {
             let message = "the program can ask only once, so it cannot ask for a code";
-            let fix = programs::one_prompt_advice(tree, service);
+            let fix = advice::one_prompt(tree, service);
             findings.add_for(service, [Finding::problem("asks-once", message, fix)]);
         }
+        if let Some(fix) = advice::add_wrapper(tree, service, stack) {
+            let message = "the module has no wrapper, which keeps a change to a shared file from \
+                           skipping it, and wrong passwords from reaching it";
+            findings.add_for(service, [Finding::warning("no-wrapper", message, fix)]);
+        }
     }
+    findings.extend(unprotected::examine(tree, &stacks));
 
     keep_protected(tree, &mut stacks);
     Ok(stacks)
@@ -105,9 +111,11 @@ pub fn examine_twins(tree: &Tree, pair: [&str; 2]) -> Option<Finding> {
         (false, true) => (twin, usual),
         _ => return None,
     };
+    if twins::is_turned_off(tree, without) {
+        return None;
+    }
     let message = format!("a login can pass without the second factor, which only {with} asks for");
-    let fix =
-        format!("Whoever runs {usual} chooses between the two. Run: tfactl protect {without}");
+    let fix = format!("A user can choose between the two. Run: tfactl protect {without}");
     let finding = Finding::problem("without-factor", message, fix);
     let services = vec![without.into()];
     Some(Finding { services, ..finding })
@@ -192,7 +200,13 @@ fn examine_paths(stack: &Stack, key_first: bool) -> Vec<Finding> {
         let fix = "If that is meant, keep those that it covers few.";
         findings.push(Finding::warning("exempt", message, fix));
     }
-    if analysis.find(|facts| facts.proven).is_none() {
+    let can_pass = analysis.find(|facts| facts.proven).is_some();
+    if let Some((place, call)) = analysis.blocker().filter(|_| !can_pass) {
+        let message =
+            format!("no login can pass with a code, because of {} at {place}", call.module);
+        let fix = "Delete that line, minding any jump over it.";
+        findings.push(Finding::problem("cannot-pass", message, fix));
+    } else if !can_pass {
         let fix = "Check the controls and the jump counts around the module.";
         let message = "no login can pass with a code";
         findings.push(Finding::problem("cannot-pass", message, fix));
@@ -222,7 +236,8 @@ fn examine_paths(stack: &Stack, key_first: bool) -> Vec<Finding> {
     if analysis.asks_strangers && !one_prompt && !key_first {
         let message =
             "a wrong password also reaches the module, so a stranger can make a user wait";
-        let fix = "Where the stack allows it, make the password `requisite`. Recovery codes pass during a wait.";
+        let fix =
+            "Let tfactl protect place the module, or write the wrapper that pam_tfa(8) shows.";
         findings.push(Finding::warning("asks-strangers", message, fix));
     }
     findings

@@ -4,96 +4,118 @@
 
 use std::path::Path;
 
-use super::control::Status;
-use super::layout::Layout;
-use super::marks::{self, LANDING};
+use super::evaluate::Analysis;
+use super::layout::{Enclose, Layout};
+use super::marks::{self, LANDINGS};
+pub use super::options::Options;
 use super::proof::{compare, prove};
 use super::role::Role;
 use super::stack::{Rule, Stack, Tree};
-use super::{MODULE, Place, REQUIRE_SSH_KEY};
+use super::{MODULE, Place, programs, syntax, wrapper};
 use crate::error::{Error, Kind, Result};
 
-#[derive(Clone, Debug, Default)]
-pub struct Options {
-    /// An SSH key stands in for the password.
-    pub with_key: bool,
-    /// Groups whose members log in as they did before.
-    pub except_groups: Vec<String>,
-}
-
-impl Options {
-    /// The rules that bring the module in.
-    pub fn rules(&self) -> Vec<String> {
-        let mut rules = if self.with_key {
-            // Without pam_permit an exempt login would fail, since no rule would have succeeded.
-            vec![
-                format!("auth requisite {MODULE} {REQUIRE_SSH_KEY}"),
-                "auth sufficient pam_permit.so".into(),
-            ]
-        } else {
-            vec![format!("auth required {MODULE}")]
-        };
-        for group in self.except_groups.iter().rev() {
-            let group = if group.contains(' ') { format!("[{group}]") } else { group.clone() };
-            let control = format!("[success={} default=ignore]", rules.len());
-            rules.insert(0, format!("auth {control} pam_succeed_if.so quiet user ingroup {group}"));
-        }
-        rules
-    }
-}
-
-/// What the service's own file should hold, or `None` if it is right as it is.
+/// What the service's own file should hold, or `None` if it is right as it is. The result may need
+/// the files of the [`wrapper`].
 pub fn protect(tree: &Tree, service: &str, options: &Options) -> Result<Option<Vec<u8>>> {
+    let tree = &wrapper::added_to(tree);
     let current = tree.stack(service)?;
+    let Some((place, call)) = current.calls(Role::Factor).next() else {
+        return rewrite(tree, service, options, options.rules()).map(Some);
+    };
+    let ours = place.file == tree.own_file(service) && is_marked(tree, place);
+    let has = Options::of(&current);
+    let prompts_suit = if options.one_prompt {
+        programs::takes_one_prompt(call)
+    } else {
+        !(ours && has.one_prompt) || programs::asks_once(service)
+    };
+    if !prompts_suit
+        || has.with_key != options.with_key
+        || has.except_groups != options.except_groups
+    {
+        return rewrite(tree, service, options, options.rules()).map(Some);
+    }
+
+    let proven = prove(&current);
+    if ours && (proven.is_err() || lacks_wrapper(&current)) {
+        // The admin may have given the module more arguments.
+        let written = rule_at(tree, place)?;
+        let keep = |rule: String| if rule.contains(MODULE) { written.clone() } else { rule };
+        let rules = has.rules().into_iter().map(keep).collect();
+        if let Ok(text) = rewrite(tree, service, &has, rules) {
+            return Ok(Some(text));
+        }
+    }
+    proven.map(|()| None).map_err(|cause| match Analysis::of(&current).blocker() {
+        Some((blocker, _)) => Error::new(Kind::Exists, format!("{service} is left alone: {cause}"))
+            .hint(format!("Delete the line at {blocker}, minding any jump over it.")),
+        None => in_the_way(tree, service, place, &format!("but {cause}")),
+    })
+}
+
+/// Whether the module comes after the password, with nothing to tell it of a wrong one.
+pub fn lacks_wrapper(stack: &Stack) -> bool {
+    !Options::of(stack).module_goes_first() && stack.calls(Role::Marker).next().is_none()
+}
+
+/// Returns the service's own file with `rules`, in place of whatever `protect` wrote before.
+fn rewrite(tree: &Tree, service: &str, options: &Options, rules: Vec<String>) -> Result<Vec<u8>> {
     let own = tree.own_file(service);
-    let text = match current.files.first() {
-        Some(file) if *file != own => marks::copy_of(&tree.read(file)?),
+    let text = match tree.find(service) {
+        Some(file) if file != own => marks::copy_of(&tree.read(&file)?),
         _ => tree.read(&own)?,
     };
-    let in_the_way = |place: &Place, how: &str| {
-        let cause = format!("{service} is left alone: {place} names the module already, {how}");
-        Error::new(Kind::Exists, cause).hint(how_to_take_out(tree, place))
-    };
-    if let Some((place, _)) = current.calls(Role::Factor).next()
-        && follows(&current, options)
-    {
-        return prove(&current)
-            .map(|()| None)
-            .map_err(|cause| in_the_way(place, &format!("but {cause}")));
-    }
     if let Some(jump) = foreign_jump(tree, &own, &text) {
         return Err(invalid(format!("the jump at {} counts rules that would change", jump.place)));
     }
-    let text = marks::undo(&text);
-    let (original, tree) = (tree, tree.with(&own, text.clone()));
-    let before = tree.stack(service)?;
+    let stack_with = |text: &[u8]| tree.with(&own, text.into()).stack(service);
+    let mut text = marks::undo(&text);
+    let mut before = stack_with(&text)?;
+    if options.one_prompt {
+        text = Layout::new(tree, &text, &before, Enclose::All).without_borrowed_stacks();
+        before = stack_with(&text)?;
+    }
     if let Some((place, _)) = before.calls(Role::Factor).next() {
         // The line's number is that in the file as it is, with any lines that `protect` wrote.
+        let current = tree.stack(service)?;
         let mut places = current.calls(Role::Factor).map(|(place, _)| place);
-        let place = places.find(|it| it.file != own || !is_marked(original, it)).unwrap_or(place);
-        return Err(in_the_way(place, "with other options"));
+        let place = places.find(|it| it.file != own || !is_marked(tree, it)).unwrap_or(place);
+        return Err(in_the_way(tree, service, place, "with other options"));
     }
 
-    let (layout, rules) = (Layout::new(&tree, &text, &before), options.rules());
-    let drafts = if options.with_key {
-        vec![layout.ahead_of_password(&rules)]
+    let layout = |enclose| Layout::new(tree, &text, &before, enclose);
+    let drafts = if options.module_goes_first() {
+        vec![layout(Enclose::All).ahead_of_password(&rules)]
     } else {
-        (0..=LANDING.len()).rev().map(|n| layout.at_end(&rules, &LANDING[2 - n..])).collect()
+        let at_end = |enclose| LANDINGS.map(|landing| layout(enclose).at_end(&rules, landing));
+        [Enclose::All, Enclose::EndingEarly].into_iter().flat_map(at_end).collect()
     };
     let mut cause = String::new();
     for draft in drafts {
         let proven = draft.and_then(|draft| {
-            let after = tree.with(&own, draft.clone()).stack(service);
-            let after = after.map_err(|error| error.message)?;
+            let after = stack_with(&draft).map_err(|error| error.message)?;
             prove(&after).and_then(|()| compare(&before, &after))?;
             Ok(draft)
         });
         match proven {
-            Ok(draft) => return Ok(Some(draft)),
+            Ok(draft) => return Ok(draft),
             Err(failure) => cause = failure,
         }
     }
     Err(invalid(cause))
+}
+
+/// The rule at `place` as it is written, without its comment.
+fn rule_at(tree: &Tree, place: &Place) -> Result<String> {
+    let text = tree.read(&place.file)?;
+    let line = syntax::lines(&text).into_iter().find(|line| line.number == place.line);
+    let rule = line.map_or(&[][..], |line| &text[line.span.start..line.comment().start]);
+    Ok(String::from_utf8_lossy(rule).trim().into())
+}
+
+fn in_the_way(tree: &Tree, service: &str, place: &Place, how: &str) -> Error {
+    let cause = format!("{service} is left alone: {place} names the module already, {how}");
+    Error::new(Kind::Exists, cause).hint(how_to_take_out(tree, place))
 }
 
 /// Returns what `file`, which holds `text`, should hold without the module. `None` means that the
@@ -118,7 +140,8 @@ pub fn how_to_take_out(tree: &Tree, place: &Place) -> String {
     }
 }
 
-fn is_marked(tree: &Tree, place: &Place) -> bool {
+/// Whether `protect` added or changed the line at `place`.
+pub fn is_marked(tree: &Tree, place: &Place) -> bool {
     let text = tree.read(&place.file).unwrap_or_default();
     marks::marked_lines(&text).contains(&place.line)
 }
@@ -127,25 +150,9 @@ fn invalid(cause: String) -> Error {
     Error::new(Kind::Invalid, cause)
 }
 
-/// Whether the stack has the module, and in the way that `options` asks for.
-fn follows(stack: &Stack, options: &Options) -> bool {
-    let Some((_, module)) = stack.calls(Role::Factor).next() else {
-        return false;
-    };
-    let groups = stack.rules.iter().enumerate().filter_map(|(index, rule)| {
-        let call = rule.call.as_ref()?;
-        let [quiet, _, test, group] = call.arguments.as_slice() else {
-            return None;
-        };
-        let skips = stack.skips_module(index, call.control.action(Status::SUCCESS));
-        (skips && quiet == "quiet" && test == "ingroup").then_some(group)
-    });
-    module.has(REQUIRE_SSH_KEY) == options.with_key && groups.eq(&options.except_groups)
-}
-
 /// Finds a jump that `protect` did not write, over a line that it did write.
 fn foreign_jump(tree: &Tree, file: &Path, text: &[u8]) -> Option<Rule> {
-    let stack = tree.with(file, text.into()).stack(file.to_str()?).ok()?;
+    let stack = wrapper::added_to(tree).with(file, text.into()).stack(file.to_str()?).ok()?;
     let marked = marks::marked_lines(text);
     let ours = |rule: &Rule| rule.place.file == file && marked.contains(&rule.place.line);
     // A rule whose control was changed counts as one, before and after.

@@ -48,6 +48,8 @@ struct State {
     impression: Impression,
     /// The impression at the start of each open substack, which `reset` goes back to.
     entered: Vec<Impression>,
+    /// A [`Role::Marker`] has left its note, on which the module refuses without asking.
+    password_failed: bool,
     facts: Facts,
 }
 
@@ -119,6 +121,22 @@ impl<'a> Analysis<'a> {
         indices.map(|index| &self.stack.rules[index]).collect()
     }
 
+    /// Finds the rule that always fails, such as a leftover `pam_deny`, and without which a login
+    /// could pass with both factors. `None` if one can pass as it is.
+    pub fn blocker(&self) -> Option<(&'a Place, &'a Call)> {
+        if self.with_both().is_some() {
+            return None;
+        }
+        self.stack.rules.iter().enumerate().find_map(|(index, rule)| {
+            let call = rule.call.as_ref().filter(|it| matches!(Role::of(it), Role::Fixed(_)))?;
+            let mut without = self.stack.clone();
+            let control = call.control.try_map(|_| Some(Action::Ignore))?;
+            without.rules[index].call = Some(Call { control, ..call.clone() });
+            let fails = role::statuses(call) != [Status::SUCCESS];
+            (fails && Analysis::of(&without).with_both().is_some()).then_some((&rule.place, call))
+        })
+    }
+
     fn explore(
         &mut self,
         mut state: State,
@@ -137,7 +155,8 @@ impl<'a> Analysis<'a> {
             }
             return;
         };
-        for status in role::statuses(call) {
+        let refuses = state.password_failed && Role::of(call) == Role::Factor;
+        for status in if refuses { vec![Status::AUTH_ERR] } else { role::statuses(call) } {
             if status == Status::INCOMPLETE {
                 continue;
             }
@@ -176,6 +195,8 @@ impl State {
                 let ordinal = earlier.filter(|r| r.role() == Some(Role::Password)).count();
                 facts.password.get_or_insert(ordinal);
             }
+            Role::Marker => self.password_failed = true,
+            Role::Factor if self.password_failed => {}
             Role::Factor => {
                 let needs_key = call.has(REQUIRE_SSH_KEY);
                 facts.asked = (facts.asked + 1).min(2);

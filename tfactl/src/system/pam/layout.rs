@@ -3,7 +3,7 @@
 use super::control::Action;
 use super::marks::Draft;
 use super::role::Role;
-use super::stack::{Rule, Stack, Tree};
+use super::stack::{self, Rule, Stack, Tree};
 use super::syntax::{self, Directive, Line};
 
 /// A line of the service's own file, and the rules that it brings into the stack.
@@ -11,6 +11,8 @@ struct Entry<'a> {
     line: Line,
     directive: Directive,
     rules: Vec<&'a Rule>,
+    /// Whether the line is an include that becomes a substack.
+    enclosed: bool,
 }
 
 impl Entry<'_> {
@@ -27,10 +29,29 @@ impl Entry<'_> {
         })
     }
 
-    /// How many rules a jump counts here, once an include that ends early has become a substack.
+    /// How many rules a jump counts here after the edit.
     fn new_width(&self) -> usize {
-        if self.ends_early() { 1 } else { self.width() }
+        if self.enclosed { 1 } else { self.width() }
     }
+
+    fn is_include(&self) -> bool {
+        matches!(self.directive, Directive::Include(_) | Directive::IncludeAll(_))
+    }
+
+    /// Whether root's way past the password leads through here. In a substack it would lead on to
+    /// the module.
+    fn has_privilege(&self) -> bool {
+        self.rules.iter().any(|rule| rule.level == 0 && rule.role() == Some(Role::Privilege))
+    }
+}
+
+/// Which includes become substacks.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Enclose {
+    /// Also those that do no harm yet, so that no later change to their files can skip the module.
+    All,
+    /// Only those that skip it now. This is for a stack with jumps into or out of an include.
+    EndingEarly,
 }
 
 pub(super) struct Layout<'a> {
@@ -40,25 +61,65 @@ pub(super) struct Layout<'a> {
 }
 
 impl<'a> Layout<'a> {
-    pub fn new(tree: &'a Tree, text: &'a [u8], stack: &'a Stack) -> Self {
+    pub fn new(tree: &'a Tree, text: &'a [u8], stack: &'a Stack, enclose: Enclose) -> Self {
         let entries = syntax::lines(text).into_iter().filter_map(|line| {
             let rules: Vec<_> = stack.rules.iter().filter(|r| r.origin == line.number).collect();
-            let directive = line.auth().ok()?.filter(|_| !rules.is_empty())?;
-            Some(Entry { line, directive, rules })
+            // A file that is included for its auth rules may get some later.
+            let for_auth =
+                |it: &Directive| !rules.is_empty() || matches!(it, Directive::Include(_));
+            let directive = line.auth().ok()?.filter(for_auth)?;
+            let mut entry = Entry { line, directive, rules, enclosed: false };
+            entry.enclosed = entry.is_include()
+                && (entry.ends_early() || enclose == Enclose::All && !entry.has_privilege());
+            Some(entry)
         });
         let entries = entries.collect();
         Self { tree, text, entries }
     }
 
-    /// Returns the file with the module ahead of the password's rules, to take their place. They
-    /// stay for the users who jump over the module.
+    /// Returns the file with the shared file that checks the password included directly, in place of
+    /// a service that has the module, or of `login`, which may get it.
+    pub fn without_borrowed_stacks(&self) -> Vec<u8> {
+        let mut draft = Draft::new(self.text);
+        for entry in &self.entries {
+            let (Directive::Include(name)
+            | Directive::IncludeAll(name)
+            | Directive::Substack(name)) = &entry.directive
+            else {
+                continue;
+            };
+            let brought = |role| entry.rules.iter().find(|rule| rule.role() == Some(role));
+            let borrows = name == "login" || brought(Role::Factor).is_some();
+            let shared = brought(Role::Password).and_then(|it| it.place.file.file_name()?.to_str());
+            if let Some(shared) = shared.filter(|it| borrows && stack::is_shared(it))
+                && draft.replace(&entry.line, &format!("auth substack {shared}")).is_some()
+            {
+                self.keep_other_types(&mut draft, entry);
+            }
+        }
+        draft.finish()
+    }
+
+    /// Adds the includes that bring in what an `@include` did besides auth rules.
+    fn keep_other_types(&self, draft: &mut Draft<'_>, entry: &Entry<'_>) {
+        if let Directive::IncludeAll(name) = &entry.directive {
+            for kind in self.tree.other_types(name) {
+                draft.add(entry.line.span.end, &format!("{kind} include {name}"));
+            }
+        }
+    }
+
+    /// Returns the file with the module ahead of the password's rules.
     pub fn ahead_of_password(&self, rules: &[String]) -> Result<Vec<u8>, String> {
         // Only leading rules that never jump stay ahead, so that no count has to change.
         let stays_ahead = |entry: &&Entry<'_>| match &entry.directive {
             Directive::Call(call) => {
-                Role::of(call) != Role::Password
-                    && !(call.control.actions())
-                        .any(|a| matches!(a, Action::Jump(_) | Action::Done))
+                let role = Role::of(call);
+                let leaves = |action| match action {
+                    Action::Done => role != Role::Privilege,
+                    other => matches!(other, Action::Jump(_)),
+                };
+                role != Role::Password && !call.control.actions().any(leaves)
             }
             _ => false,
         };
@@ -98,20 +159,16 @@ impl<'a> Layout<'a> {
                     let control = control.ok_or(stuck("jumps to a place that cannot be kept"))?;
                     let start = entry.line.head().map_or(0, |head| head.start);
                     let quiet = if self.text[start] == b'-' { "-" } else { "" };
-                    (control != call.control).then(|| format!("{quiet}auth {control}"))
+                    // Without a mark, `unprotect` would take such a jump for a later edit.
+                    let crosses = call.control.actions().any(|it| crosses_enclosed(it, later));
+                    (control != call.control || crosses).then(|| format!("{quiet}auth {control}"))
                 }
-                Directive::IncludeAll(name)
-                    if entry.ends_early() && !self.tree.has_only_auth(name) =>
-                {
-                    return Err(stuck(
-                        "includes a file that ends early and has other types of rule",
-                    ));
-                }
-                _ => entry.ends_early().then(|| "auth substack".into()),
+                _ => entry.enclosed.then(|| "auth substack".into()),
             };
             if let Some(head) = head {
                 let changed = draft.change(&entry.line, &head);
                 changed.ok_or(stuck("must change, but its control is split over lines"))?;
+                self.keep_other_types(&mut draft, entry);
             }
         }
         let landing = landing.iter().filter(|_| lands).copied();
@@ -122,6 +179,15 @@ impl<'a> Layout<'a> {
     }
 }
 
+/// Whether `action` jumps over one of the `later` entries that becomes a substack.
+fn crosses_enclosed(action: Action, later: &[Entry<'_>]) -> bool {
+    let Action::Jump(count) = action else {
+        return false;
+    };
+    let ahead = later.iter().take_while(|entry| !entry.enclosed);
+    later.iter().any(|entry| entry.enclosed) && count > ahead.map(Entry::width).sum()
+}
+
 /// The count that lands where `count` did, once some of the `later` entries are substacks.
 fn recount(mut count: usize, later: &[Entry<'_>]) -> Option<usize> {
     let mut new = 0;
@@ -130,7 +196,7 @@ fn recount(mut count: usize, later: &[Entry<'_>]) -> Option<usize> {
             break;
         }
         let Some(left) = count.checked_sub(entry.width()) else {
-            return (!entry.ends_early()).then_some(new + count);
+            return (!entry.enclosed).then_some(new + count);
         };
         (count, new) = (left, new + entry.new_width());
     }

@@ -8,20 +8,28 @@ use std::ops::Range;
 use data_encoding::HEXLOWER;
 use sha2::{Digest, Sha256};
 
-use super::syntax::{self, Line};
+use super::WRAPPER_FILES;
+use super::syntax::{self, Directive, Line};
 
 const ADDED: &str = " # tfactl protect: added";
 const FOR_TRIAL: &str = " # tfactl protect: added for the trial";
 /// The mark of a changed line. The line's original type and control follow it.
 const CHANGED: &str = " # tfactl protect: was ";
+/// The mark of a line that stands in for another. The whole original line follows it.
+const REPLACES: &str = " # tfactl protect: replaces ";
 /// The first line of a copy of the distro's file. The copy's digest follows it.
 const COPIED: &str = "# tfactl protect: copied from the distro's file, whose SHA-256 was ";
 /// A rule that does nothing. It replaces a removed rule, so that jumps over it land where they did.
 const FILLER: &str = "auth [default=ignore] pam_permit.so # does nothing, but a jump counts it";
 
-/// The two rules that a rule jumps to if it used to end the stack. A login that does not jump fails
-/// on the first. The second records the success, which a jump does not.
-pub(super) const LANDING: [&str; 2] = ["auth requisite pam_deny.so", "auth required pam_permit.so"];
+/// The rules that may follow a rule that used to end the stack, in the order in which they are
+/// tried. It jumps to the last one, which records the success, as a jump does not. A login that
+/// does not jump fails on the first rule, or is carried past the second.
+pub(super) const LANDINGS: [&[&str]; 3] = [
+    &["auth requisite pam_deny.so", "auth required pam_permit.so"],
+    &["auth [default=1] pam_permit.so", "auth required pam_permit.so"],
+    &[],
+];
 
 /// Changes to one file, by its lines as they were before any change.
 pub struct Draft<'a> {
@@ -60,6 +68,13 @@ impl<'a> Draft<'a> {
         self.splices.push((span, head.into()));
         self.splices.push((end..end, [CHANGED.as_bytes(), old].concat()));
         Some(())
+    }
+
+    /// Puts `rule` in place of the whole of `line`. `None` if that is continued.
+    pub fn replace(&mut self, line: &Line, rule: &str) -> Option<()> {
+        let (start, end) = (line.span.start, self.end_of(line));
+        let single = !self.text[start..end].contains(&b'\n');
+        single.then(|| self.splices.push((start..start, format!("{rule}{REPLACES}").into())))
     }
 
     /// Where the newline of `line` is, or would be.
@@ -105,7 +120,8 @@ impl<'a> Draft<'a> {
 /// The numbers of the lines that `protect` added or changed.
 pub fn marked_lines(text: &[u8]) -> Vec<usize> {
     let draft = Draft::new(text);
-    let marked = |line: &&Line| draft.find(line, ADDED).or(draft.find(line, CHANGED)).is_some();
+    let marked =
+        |line: &&Line| [ADDED, CHANGED, REPLACES].iter().any(|it| draft.find(line, it).is_some());
     let lines = syntax::lines(text);
     lines.iter().filter(marked).map(|line| line.number).collect()
 }
@@ -122,6 +138,8 @@ pub fn undo(text: &[u8]) -> Vec<u8> {
     for line in &syntax::lines(text) {
         if draft.find(line, ADDED).is_some() {
             draft.remove(line);
+        } else if let Some(mark) = draft.find(line, REPLACES) {
+            draft.splices.push((line.span.start..mark.end, Vec::new()));
         } else if let Some((mark, head)) = draft.find(line, CHANGED).zip(line.head()) {
             let end = draft.end_of(line);
             draft.splices.push((head, text[mark.end..end].into()));
@@ -138,15 +156,25 @@ pub fn neutralize(text: &[u8]) -> Vec<u8> {
     let mut draft = Draft::new(&text);
     for line in &syntax::lines(&text) {
         let (added, end) = (draft.find(line, ADDED), draft.end_of(line));
-        let rule = &text[line.span.clone()];
-        let landing = LANDING.map(str::as_bytes);
-        if added.is_some() && !landing.iter().any(|kept| rule.starts_with(kept)) {
+        if added.is_some() && brings_module_in(&text, line) {
             draft.splices.push((line.span.start..end, FILLER.into()));
-        } else if let Some(mark) = added.or(draft.find(line, CHANGED)) {
+        } else if let Some(mark) =
+            added.or(draft.find(line, CHANGED)).or(draft.find(line, REPLACES))
+        {
             draft.splices.push((mark.start..end, Vec::new()));
         }
     }
     draft.finish()
+}
+
+/// Whether a line that `protect` added is there for the module, and not for the password's rules.
+fn brings_module_in(text: &[u8], line: &Line) -> bool {
+    let is_this = |rule: &&str| text[line.span.clone()].starts_with(rule.as_bytes());
+    match line.auth() {
+        Ok(None) => false,
+        Ok(Some(Directive::Substack(name))) => WRAPPER_FILES.contains(&name.as_str()),
+        _ => !LANDINGS.concat().iter().any(is_this),
+    }
 }
 
 pub fn with_trial_rule(text: &[u8], rule: &str) -> Vec<u8> {

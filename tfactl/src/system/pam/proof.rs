@@ -24,6 +24,8 @@ pub fn prove(stack: &Stack) -> Result<(), String> {
         way("without the second factor", pass)
     } else if analysis.asking_twice().is_some() {
         Err("a login would be asked for two codes".into())
+    } else if let Some((place, call)) = analysis.blocker() {
+        Err(format!("no login could pass, because of {} at {place}", call.module))
     } else if analysis.with_both().is_none() {
         Err("no login could pass".into())
     } else {

@@ -1,8 +1,8 @@
 //! What the well-known modules are for, and what each may return.
 
-use super::MODULE;
 use super::control::Status;
 use super::syntax::Call;
+use super::{MODULE, PASSWORD_FAILED};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
@@ -10,6 +10,8 @@ pub enum Role {
     Password,
     /// This project's module.
     Factor,
+    /// This project's module, where it only notes that the password was wrong.
+    Marker,
     /// Another second factor.
     Peer,
     /// Lets root, or a kiosk account, in without asking. That is intended, and does not count as a
@@ -26,7 +28,7 @@ pub enum Role {
 impl Role {
     pub fn of(call: &Call) -> Self {
         if call.module == MODULE {
-            return Self::Factor;
+            return if call.has(PASSWORD_FAILED) { Self::Marker } else { Self::Factor };
         }
         let name = call.module.strip_prefix("pam_");
         match name.and_then(|name| name.strip_suffix(".so")).unwrap_or("") {
@@ -62,6 +64,7 @@ pub fn statuses(call: &Call) -> Vec<Status> {
     use Status as S;
     match Role::of(call) {
         Role::Fixed(status) => vec![status],
+        Role::Marker => vec![S::IGNORE],
         Role::Factor => vec![S::SUCCESS, S::IGNORE, S::AUTH_ERR, S::AUTHINFO_UNAVAIL],
         Role::Password => {
             let mut statuses = vec![S::SUCCESS, S::AUTH_ERR, S::USER_UNKNOWN, S::AUTHINFO_UNAVAIL];

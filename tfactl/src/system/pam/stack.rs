@@ -8,11 +8,12 @@ use std::path::{Path, PathBuf};
 use super::control::Action;
 use super::role::Role;
 use super::syntax::{self, Call, Directive};
-use super::{MODULE, Place};
+use super::{MODULE, Place, WRAPPER_FILES};
 use crate::error::{Error, Kind, Result};
 
 /// The admin's directory, and then those of the distro.
-const DIRECTORIES: [&str; 3] = ["/etc/pam.d", "/usr/lib/pam.d", "/usr/etc/pam.d"];
+const DIRECTORIES: [&str; 4] =
+    ["/etc/pam.d", "/usr/lib/pam.d", "/usr/etc/pam.d", "/usr/share/pam/pam.d"];
 /// libpam's limit for substacks, and from 1.6 for includes.
 const DEEPEST: usize = 15;
 /// The most directives in one stack. A few files that include each other twice would otherwise fill
@@ -165,7 +166,15 @@ impl Tree {
         })
     }
 
-    /// The name of every file that a program could give as its service.
+    /// The types of rule besides `auth` that an `@include` of `name` brings in.
+    pub fn other_types(&self, name: &str) -> Vec<&'static str> {
+        let text = self.find(name).and_then(|file| self.read(&file).ok()).unwrap_or_default();
+        let kinds = Vec::from_iter(syntax::lines(&text).iter().filter_map(syntax::Line::kind));
+        let brought = |wanted: &&str| kinds.iter().any(|it| it == wanted || it == "@include");
+        ["account", "password", "session"].into_iter().filter(brought).collect()
+    }
+
+    /// The name of every file that a program could give as its service, except the wrapper's.
     pub fn services(&self) -> Result<BTreeSet<String>> {
         let mut paths: Vec<PathBuf> = self.drafts.keys().cloned().collect();
         for directory in self.directories() {
@@ -180,24 +189,32 @@ impl Tree {
         }
         paths.retain(|path| path.is_file() || self.drafts.contains_key(path));
         let names = paths.iter().filter_map(|path| path.file_name()?.to_str());
-        Ok(names.filter(|name| !is_leftover(name)).map(String::from).collect())
+        let names = names.filter(|name| !is_leftover(name) && !WRAPPER_FILES.contains(name));
+        Ok(names.map(String::from).collect())
     }
 
-    /// Every line that loads the module, in any file that libpam may read.
+    /// Every line that loads the module, outside the wrapper.
     pub fn mentions(&self) -> Result<Vec<Place>> {
+        self.lines_naming(MODULE)
+    }
+
+    /// Every line that loads a module or includes a file called `name`, in any file that libpam may
+    /// read, except the wrapper's.
+    pub fn lines_naming(&self, name: &str) -> Result<Vec<Place>> {
         let mut files = BTreeSet::new();
         for service in self.services()? {
             files.extend(self.find(&service));
             // An include may lead to a file elsewhere.
             files.extend(self.stack(&service).unwrap_or_default().files);
         }
+        files.retain(|file| !WRAPPER_FILES.iter().any(|it| file.ends_with(it)));
         let mut places = Vec::new();
         for file in files {
             let lines = syntax::lines(&self.read(&file)?);
             places.extend(
                 lines
                     .iter()
-                    .filter(|line| line.names(MODULE))
+                    .filter(|line| line.names(name))
                     .map(|line| Place { file: file.clone(), line: line.number }),
             );
         }
@@ -241,7 +258,12 @@ impl Tree {
 pub fn is_shared(name: &str) -> bool {
     name.starts_with("common-")
         || name.starts_with("system-")
-        || matches!(name, "password-auth" | "fingerprint-auth" | "smartcard-auth" | "postlogin")
+        || matches!(
+            name,
+            "password-auth" | "fingerprint-auth" | "smartcard-auth" | "switchable-auth"
+        )
+        || name == "postlogin"
+        || WRAPPER_FILES.contains(&name)
 }
 
 /// Whether `name` is a copy left by an editor or a package manager, which no program asks for.

@@ -8,9 +8,9 @@ use tempfile::TempDir;
 
 use super::edit::{self, Options};
 use super::evaluate::Analysis;
-use super::marks;
 use super::stack::Tree;
 use super::syntax::{self, Directive};
+use super::{marks, wrapper};
 
 pub type Files<'a> = &'a [(&'a str, &'a str)];
 
@@ -98,7 +98,7 @@ pub fn tree(files: Files<'_>) -> (TempDir, Tree) {
 fn protect(tree: &Tree, service: &str, options: &Options) -> Result<String, String> {
     let file = tree.own_file(service);
     let text = edit::protect(tree, service, options).map_err(|error| error.message)?.unwrap();
-    let protected = tree.with(&file, text.clone());
+    let protected = wrapper::added_to(tree).with(&file, text.clone());
     assert_eq!(edit::protect(&protected, service, options).unwrap(), None);
     assert_eq!(edit::unprotect(&protected, &file, &text), fs::read(&file).ok());
     Ok(String::from_utf8_lossy(&text).into())
@@ -119,9 +119,11 @@ fn every_stock_stack_takes_the_module_with_every_option() {
     for files in [DEBIAN, UBUNTU, FEDORA, ARCH] {
         let (_directory, tree) = tree(files);
         for except_groups in [vec![], vec!["deploy".into(), "domain admins".into()]] {
-            let mut options = Options { with_key: false, except_groups };
+            let mut options = Options { except_groups, ..Options::default() };
             for service in ["sshd", "login", "su", "sudo"] {
-                protect(&tree, service, &options).unwrap();
+                for one_prompt in [false, true] {
+                    protect(&tree, service, &Options { one_prompt, ..options.clone() }).unwrap();
+                }
             }
             options.with_key = true;
             protect(&tree, "sshd", &options).unwrap();
@@ -130,13 +132,24 @@ fn every_stock_stack_takes_the_module_with_every_option() {
 }
 
 #[test]
-fn a_wrong_password_never_reaches_the_module_where_the_stack_allows_that() {
-    for (files, reaches) in [(DEBIAN, false), (UBUNTU, false), (ARCH, false), (FEDORA, true)] {
+fn a_wrong_password_never_reaches_the_module() {
+    for files in [DEBIAN, UBUNTU, ARCH, FEDORA] {
         let (_directory, tree) = tree(files);
-        let text = protect(&tree, "sshd", &Options::default()).unwrap();
-        let stack = tree.with(&tree.own_file("sshd"), text.into()).stack("sshd").unwrap();
-        assert_eq!(Analysis::of(&stack).asks_strangers, reaches, "{files:?}");
+        for service in ["sshd", "login", "su", "sudo"] {
+            let text = protect(&tree, service, &Options::default()).unwrap();
+            let tree = wrapper::added_to(&tree).with(&tree.own_file(service), text.into());
+            assert!(!Analysis::of(&tree.stack(service).unwrap()).asks_strangers, "{files:?}");
+        }
     }
+}
+
+#[test]
+fn an_include_with_roots_way_in_stays_and_one_of_every_type_keeps_the_others() {
+    let (_directory, tree) = tree(DEBIAN);
+    let text = protect(&tree, "su-l", &Options::default()).unwrap();
+    assert_eq!(rules(&text)[0], "auth include su");
+    let text = protect_text("@include shared").unwrap();
+    assert_eq!(rules(&text)[..2], ["auth substack shared", "account include shared"]);
 }
 
 #[test]
@@ -146,6 +159,7 @@ fn an_include_that_ends_early_becomes_a_substack_and_jumps_over_it_are_recounted
         "auth [success=1 default=ignore] pam_krb5.so",
         "auth substack shared",
         "auth optional pam_cap.so",
+        "auth substack tfa-wrapper",
         "auth required pam_tfa.so",
     ];
     assert_eq!(rules(&protect_text(text).unwrap()), expected);
@@ -157,6 +171,7 @@ fn a_sufficient_password_is_made_to_lead_to_the_module() {
         "auth [success=1 new_authtok_reqd=1 default=ignore] pam_unix.so nullok",
         "auth requisite pam_deny.so",
         "auth required pam_permit.so",
+        "auth substack tfa-wrapper",
         "auth required pam_tfa.so",
     ];
     assert_eq!(rules(&protect_text("auth sufficient pam_unix.so nullok").unwrap()), expected);
@@ -171,6 +186,7 @@ fn a_stack_that_cannot_be_proven_is_refused_with_the_cause() {
         ("auth sufficient pam_wheel.so trust\nauth required pam_unix.so\n", "pam_wheel.so success"),
         ("auth required pam_homegrown.so\n", "does not know pam_homegrown.so"),
         ("auth required pam_deny.so\n", "no login could pass"),
+        ("auth required pam_unix.so\nauth required pam_deny.so\n", "because of pam_deny.so at"),
         ("account required pam_unix.so\n", "no auth rules"),
         (
             "auth sufficient pam_tfa.so\nauth required pam_unix.so\n",
@@ -229,7 +245,8 @@ fn a_jump_that_the_admin_put_over_the_module_still_lands_after_unprotect() {
     let restored = tree.with(&file, edit::unprotect(&tree, &file, edited.as_bytes()).unwrap());
     assert_eq!(restored.mentions().unwrap(), []);
     let stack = restored.stack("sshd").unwrap();
-    assert_eq!(stack.jump(3, 1), Some(stack.rules.len()));
+    assert_eq!(stack.jump(stack.rules.len() - 2, 1), Some(stack.rules.len()));
+    assert!(!wrapper::is_needed(&restored, &tree.own_file("tfa-wrapper")));
     assert!(Analysis::of(&stack).without_password().is_none());
 }
 
@@ -247,7 +264,7 @@ fn any_file() -> impl Strategy<Value = Vec<u8>> {
                 pam_(unix|unix|sss|deny|env|rootok)\\.so( \\\\\n nullok| \\[a b\\]| # é)?";
     let line = prop_oneof![
         8 => rule.prop_map(String::into_bytes),
-        2 => "auth (include|substack) shared|session optional pam_motd.so| ?".prop_map(String::into_bytes),
+        2 => "(auth include|auth substack|@include) (shared|login|single|empty)|session optional pam_motd.so| ?".prop_map(String::into_bytes),
         1 => Just(b"# caf\xe9 \\".to_vec()),
     ];
     (prop::collection::vec(line, 1..6), any::<bool>()).prop_map(|(lines, last_newline)| {
@@ -266,12 +283,18 @@ proptest! {
     #[test]
     fn unprotect_restores_every_byte_of_any_file_that_protect_takes(
         text in any_file(),
-        with_key: bool,
+        mode in 0..4,
         except_groups in prop::collection::vec("[a-z]{3}", 0..2),
     ) {
-        let (directory, tree) = tree(&[("shared", FEDORA_SHARED)]);
+        let (directory, tree) = tree(&[
+            ("shared", FEDORA_SHARED),
+            ("system-auth", FEDORA_SHARED),
+            ("login", "auth include system-auth\nsession optional pam_motd.so\n"),
+            ("single", "auth required pam_unix.so\n"),
+            ("empty", ""),
+        ]);
         fs::write(directory.path().join("app"), &text).unwrap();
-        let _ = protect(&tree, "app", &Options { with_key, except_groups });
+        let _ = protect(&tree, "app", &Options { with_key: mode == 0, one_prompt: mode == 1, except_groups });
         let on_trial = marks::with_trial_rule(&text, "session optional pam_permit.so");
         prop_assert!(text.is_empty() || marks::without_trial_rule(&on_trial) == text);
     }
@@ -279,7 +302,7 @@ proptest! {
     #[test]
     fn no_bytes_make_the_parser_or_the_undoing_panic(
         pieces in prop::collection::vec(prop_oneof![
-            "auth |@include |required |pam_tfa.so| # tfactl protect: (was |added)|[\\[\\]\\\\#\n\r\t =]".prop_map(String::into_bytes),
+            "auth |@include |required |pam_tfa.so| # tfactl protect: (was |added|replaces )|[\\[\\]\\\\#\n\r\t =]".prop_map(String::into_bytes),
             any::<[u8; 1]>().prop_map(Vec::from),
         ], 0..30),
     ) {

@@ -2,16 +2,26 @@
 
 use std::path::PathBuf;
 
+use super::evaluate::Analysis;
 use super::stack::Tree;
 
 /// The usual service, and its twin for a login shell: `sudo -i`, `su -`.
-pub const PAIRS: [[&str; 2]; 2] = [["su", "su-l"], ["sudo", "sudo-i"]];
+pub const TO_ROOT: [[&str; 2]; 2] = [["su", "su-l"], ["sudo", "sudo-i"]];
+/// Each usual service with its twin.
+pub const PAIRS: [[&str; 2]; 3] = [TO_ROOT[0], TO_ROOT[1], ["gdm-password", "gdm-switchable-auth"]];
+
+/// Whether `service` is turned off by rules that let nobody in, as a distro may ship a twin.
+pub fn is_turned_off(tree: &Tree, service: &str) -> bool {
+    tree.stack(service).is_ok_and(|stack| {
+        !stack.rules.is_empty() && !stack.has_module() && Analysis::of(&stack).passes.is_empty()
+    })
+}
 
 /// The twin of `service`, if it has a stack that an edit to `service` would not reach.
 pub fn of(tree: &Tree, service: &str) -> Option<&'static str> {
     let [_, twin] = PAIRS.into_iter().find(|[usual, _]| *usual == service)?;
     let (found, own) = (tree.find(service)?, tree.own_file(service));
-    tree.find(twin)?;
+    tree.find(twin).filter(|_| !is_turned_off(tree, twin))?;
     let own = own.canonicalize().unwrap_or(own);
     let reached = |file: &PathBuf| *file == found || file.canonicalize().is_ok_and(|it| it == own);
     let files = tree.stack(twin).unwrap_or_default().files;

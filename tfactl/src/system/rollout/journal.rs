@@ -12,7 +12,7 @@ use super::patch::{self, Patch};
 use super::{Lock, RUN_DIR, make_private_directory, removal};
 use crate::error::{Error, Result};
 use crate::system::pam::stack::Tree;
-use crate::system::pam::{edit, marks};
+use crate::system::pam::{edit, marks, wrapper};
 
 /// Where the journal is kept. It is outside the daemon's directory, since whoever writes the
 /// journal chooses what root writes.
@@ -122,7 +122,9 @@ fn revert(patch: &Patch) -> Result<()> {
         text if patch.is_for_sshd() => removal::without_dropin(text),
         text => edit::unprotect(&Tree::system(), &patch.path, text),
     };
-    if current == patch.before {
+    // A service whose own file could not be restored still includes the wrapper.
+    let needed = patch.before.is_none() && wrapper::is_needed(&Tree::system(), &patch.path);
+    if current == patch.before || needed {
         Ok(())
     } else if current == patch.after {
         patch.put(patch.before.as_deref())

@@ -9,9 +9,10 @@ use super::patch::{self, Patch};
 use crate::error::{Error, Kind, Result};
 use crate::system::pam::edit::{self, Options};
 use crate::system::pam::evaluate::Analysis;
+use crate::system::pam::programs::{self, POLKIT};
 use crate::system::pam::role::Role;
 use crate::system::pam::stack::{self, Tree};
-use crate::system::pam::{REQUIRE_SSH_KEY, programs, proof, twins};
+use crate::system::pam::{REQUIRE_SSH_KEY, advice, proof, twins, wrapper};
 use crate::system::sshd::{self, Sshd, dropin};
 
 pub struct Plan {
@@ -74,11 +75,7 @@ pub fn protect(original: &Tree, named: &[String], options: &Options) -> Result<P
         if service == sshd::SERVICE {
             plan.add_dropin(options)?;
         }
-        if let Some(text) = text {
-            let file = plan.tree.own_file(service);
-            plan.tree = plan.tree.with(&file, text.clone());
-            plan.patches.extend(Patch::to(&file, Some(text))?);
-        }
+        plan.add_stack(service, text)?;
         if plan.patches.len() > planned {
             plan.changed.push(service.clone());
         }
@@ -104,6 +101,12 @@ fn validate(tree: &Tree, services: &[String], options: &Options) -> Result<()> {
     }
     for service in services {
         let file = tree.own_file(service);
+        let has_rules = tree.stack(service).is_ok_and(|it| it.calls(Role::Password).count() > 0);
+        if programs::asks_through_polkit(service) && !has_rules {
+            let cause = format!("{service} asks for the password through the service {POLKIT}");
+            let error = Error::new(Kind::NotFound, cause);
+            return Err(error.hint(format!("Run: tfactl protect {POLKIT}")));
+        }
         if tree.find(service).is_none() && !file.is_symlink() {
             return Err(no_file(tree, service));
         }
@@ -170,15 +173,15 @@ fn refuse_second_prompt(tree: &Tree, service: &str, who: &str) -> Result<()> {
     }
     let cause =
         format!("nothing is changed, since {who} can ask only once, and would refuse everyone");
-    Err(Error::new(Kind::Invalid, cause).hint(programs::one_prompt_advice(tree, service)))
+    Err(Error::new(Kind::Invalid, cause).hint(advice::one_prompt(tree, service)))
 }
 
 fn left_alone(error: Error, service: &str, options: &Options) -> Error {
     if error.kind != Kind::Invalid {
         return error;
     }
-    let side = if options.with_key { "ahead of" } else { "after" };
-    let rules = options.rules().join("\n    ");
+    let side = if options.module_goes_first() { "ahead of" } else { "after" };
+    let rules = options.rules_by_hand().join("\n    ");
     Error::new(error.kind, format!("{service} is left alone: {}", error.message)).hint(format!(
         "Fix that and try again. Or place this by hand, {side} the rules that check the \
          password, and run tfactl doctor:\n    {rules}"
@@ -186,6 +189,25 @@ fn left_alone(error: Error, service: &str, options: &Options) -> Error {
 }
 
 impl Plan {
+    /// Gives the service's own file its new `text`, if it has one. The wrapper's files go first, if
+    /// the stack needs them and they are missing or altered.
+    fn add_stack(&mut self, service: &str, text: Option<Vec<u8>>) -> Result<()> {
+        let own = text.map(|text| (self.tree.own_file(service), text));
+        let mut edited = wrapper::added_to(&self.tree);
+        if let Some((file, text)) = &own {
+            edited = edited.with(file, text.clone());
+        }
+        let read = edited.stack(service)?.files;
+        let needed = wrapper::files(&self.tree).into_iter().filter(|(file, _)| read.contains(file));
+        for (file, text) in needed.chain(own) {
+            if self.patches.iter().all(|patch| patch.path != file) {
+                self.tree = self.tree.with(&file, text.clone());
+                self.patches.extend(Patch::to(&file, Some(text))?);
+            }
+        }
+        Ok(())
+    }
+
     fn add_dropin(&mut self, options: &Options) -> Result<()> {
         let path = Path::new(dropin::PATH);
         let current = patch::read(path)?.unwrap_or_default();

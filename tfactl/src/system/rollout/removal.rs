@@ -7,7 +7,7 @@ use crate::error::{Error, Kind, Result};
 use crate::system::pam::evaluate::Analysis;
 use crate::system::pam::role::Role;
 use crate::system::pam::stack::Tree;
-use crate::system::pam::{MODULE, Place, edit};
+use crate::system::pam::{MODULE, Place, edit, marks, programs, wrapper};
 use crate::system::sshd::{self, dropin};
 
 pub struct Removal {
@@ -49,12 +49,12 @@ pub fn plan(original: &Tree, named: Option<&[String]>) -> Result<Removal> {
         if file.is_symlink() || !file.exists() {
             continue;
         }
-        let text = edit::unprotect(original, &file, &original.read(&file)?);
-        let Some(patch) = Patch::to(&file, text)? else {
+        let text = original.read(&file)?;
+        let Some(patch) = Patch::to(&file, edit::unprotect(original, &file, &text))? else {
             continue;
         };
         // A copy that goes is, as far as its rules go, the distro's file.
-        let without = tree.with(&file, patch.after.clone().unwrap_or_default());
+        let without = tree.with(&file, patch.after.clone().unwrap_or_else(|| marks::undo(&text)));
         if let Err(error) = refuse_open_door(original, &without, service) {
             refusal.get_or_insert(error);
             continue;
@@ -69,6 +69,7 @@ pub fn plan(original: &Tree, named: Option<&[String]>) -> Result<Removal> {
     };
     let mut left = tree.mentions()?;
     if let Some(named) = named {
+        named.iter().try_for_each(|service| refuse_second_prompt(original, &tree, service))?;
         left.retain(|place| {
             named
                 .iter()
@@ -84,11 +85,27 @@ pub fn plan(original: &Tree, named: Option<&[String]>) -> Result<Removal> {
             None => None,
         });
     }
+    for (file, _) in wrapper::files(&tree).iter().rev() {
+        if !wrapper::is_needed(&tree, file) {
+            patches.extend(Patch::to(file, None)?);
+        }
+    }
     Ok(Removal { patches, left, refusal })
 }
 
 pub(super) fn without_dropin(text: &[u8]) -> Option<Vec<u8>> {
     Some(dropin::without_settings(text)).filter(|rest| !rest.is_empty())
+}
+
+/// Fails if a program that asks once would go back to including a stack with two prompts.
+fn refuse_second_prompt(before: &Tree, after: &Tree, service: &str) -> Result<()> {
+    let [old, new] = [before, after].map(|tree| tree.stack(service).unwrap_or_default());
+    let shut = programs::cannot_ask(service, &new) && !programs::cannot_ask(service, &old);
+    let Some((place, _)) = new.calls(Role::Factor).next().filter(|_| shut) else {
+        return Ok(());
+    };
+    let cause = format!("{service} can ask only once, and would get a second prompt from {place}");
+    Err(Error::new(Kind::Invalid, cause).hint(edit::how_to_take_out(after, place)))
 }
 
 /// Fails if the service would let anyone in without the module. The admin may have removed the
