@@ -115,6 +115,20 @@ fn doctors_advice_converts_the_released_form_and_keeps_its_options() {
 
 #[test]
 #[ignore = "needs root"]
+fn a_shared_file_that_cannot_become_a_substack_is_warned_of() {
+    let host = Host::builder().start();
+    host.enroll("alice");
+    let jumps_into_it = "auth [success=2 default=ignore] pam_krb5.so\n@include common-auth\n";
+    host.write("/etc/pam.d/app", jumps_into_it);
+    for command in ["protect app --yes", "doctor"] {
+        host.sh(&format!("tfactl {command}")).says("/etc/pam.d/common-auth would skip the module");
+    }
+    host.sh("tfactl unprotect app").ok();
+    assert_eq!(host.read("/etc/pam.d/app"), jumps_into_it);
+}
+
+#[test]
+#[ignore = "needs root"]
 fn the_wrappers_files_stay_while_a_service_needs_them_and_protect_restores_them() {
     let host = Host::builder().start();
     host.enroll("alice");

@@ -1,6 +1,7 @@
 //! The findings that need only the PAM files.
 
 use std::collections::BTreeSet;
+use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
 use serde::Serialize;
@@ -155,12 +156,28 @@ pub fn examine(service: &str, stack: &Stack, key_first: bool) -> Vec<Finding> {
             findings.push(Finding::problem("bad-argument", message, fix));
         }
     }
+    findings.extend(examine_inline(stack));
     for (place, call) in stack.calls(Role::Peer) {
         let message = format!("{place} asks for another second factor, with {}", call.module);
         let fix = "Remove that rule once its users have a device here; see tfactl import.";
         findings.push(Finding::warning("other-factor", message, fix));
     }
     findings
+}
+
+/// The finding for a shared file that `protect` could not make a substack.
+fn examine_inline(stack: &Stack) -> Option<Finding> {
+    let marker = stack.rules.iter().position(|rule| rule.role() == Some(Role::Marker))?;
+    let (module, _) = stack.calls(Role::Factor).next()?;
+    let inline = stack.rules[..marker].iter().filter(|rule| rule.level == 0);
+    let shared = inline.map(|rule| &rule.place.file).find(|file| {
+        **file != module.file
+            && file.file_name().and_then(OsStr::to_str).is_some_and(stack::is_shared)
+    })?;
+    let message =
+        format!("a later `sufficient` rule in {} would skip the module", shared.display());
+    let fix = "Bring that file in with `auth substack`, minding any jump into or out of it.";
+    Some(Finding::warning("no-wrapper", message, fix))
 }
 
 fn examine_paths(stack: &Stack, key_first: bool) -> Vec<Finding> {
