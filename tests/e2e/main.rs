@@ -25,6 +25,7 @@ mod protect;
 mod random_stacks;
 mod registration;
 mod safe_mode;
+mod sshd;
 mod stock_programs;
 mod strangers;
 mod strangers_guesses;

@@ -259,8 +259,12 @@ fn what_cannot_be_done_safely_is_refused_with_the_cause_and_changes_nothing() {
             3,
             "auth required pam_tfa.so",
         ),
-        (&format!("sed -i /^Include/d {config}"), "sshd", 3, "first line: Include"),
-        (&format!("sed -i '1i PasswordAuthentication yes' {config}"), "sshd", 3, "set ahead of"),
+        (
+            &format!("echo UsePAM yes >/root/own; ln -sf /root/own {config}"),
+            "sshd",
+            3,
+            "first line: Include",
+        ),
         (
             &format!("echo Nonsense yes >>{config}"),
             "sshd",
@@ -271,7 +275,7 @@ fn what_cannot_be_done_safely_is_refused_with_the_cause_and_changes_nothing() {
         ("", "sshd --socket /run/none", 3, "cannot reach tfad"),
         ("rm /usr/lib/*/security/pam_tfa.so", "sshd", 3, "is not installed"),
     ] {
-        host.sh(&format!("cp /root/config {config}\n{preparation}")).ok();
+        host.sh(&format!("cp --remove-destination /root/config {config}\n{preparation}")).ok();
         let before = snapshot(&host);
         for mode in ["--yes", ""] {
             host.sh(&format!("tfactl protect {arguments} {mode}")).exits(status).says(cause);

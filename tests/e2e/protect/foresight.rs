@@ -98,6 +98,7 @@ fn accounts_that_cannot_be_listed_are_never_taken_for_none() {
 #[ignore = "needs root"]
 fn a_lockout_of_everyone_is_never_made_without_a_trial() {
     let host = Host::builder().start();
+    host.write("/etc/sudoers.d/both", "alice,bob ALL=(ALL) ALL\n");
     let before = snapshot(&host);
     let refused = |arguments: &str| {
         host.sh(&format!("tfactl protect {arguments} --yes"))

@@ -2,17 +2,23 @@
 
 pub mod config;
 pub mod dropin;
+pub mod edit;
+pub mod keys;
+mod preview;
 pub mod reload;
 pub mod settings;
 
-use std::fs::{self, DirBuilder};
+use std::cell::OnceCell;
+use std::fs::DirBuilder;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use tempfile::TempDir;
+use nix::unistd::User;
 
 use self::config::MatchBlock;
+use self::keys::Keys;
+use self::preview::{Changes, Preview};
 use self::settings::Settings;
 use crate::error::{Error, Kind, Result};
 
@@ -20,7 +26,9 @@ use crate::error::{Error, Kind, Result};
 pub const SERVICE: &str = "sshd";
 
 const PROGRAMS: [&str; 3] = ["/usr/sbin/sshd", "/usr/bin/sshd", "/usr/local/sbin/sshd"];
-const CONFIGS: [&str; 2] = ["/etc/ssh/sshd_config", "/usr/etc/ssh/sshd_config"];
+const CONFIGS: [&str; 2] = [dropin::MAIN, "/usr/etc/ssh/sshd_config"];
+/// The first version of OpenSSH that expands wildcards in `AuthorizedKeysFile`.
+const FIRST_WITH_WILDCARDS: u32 = 10;
 /// A directory that Debian's sshd needs even for `-t`. It exists only while the service runs.
 const PRIVSEP_DIR: &str = "/run/sshd";
 
@@ -32,7 +40,8 @@ pub struct Sshd {
     pub settings: Settings,
     /// The `Match` blocks that affect authentication.
     pub blocks: Vec<MatchBlock>,
-    _preview: Option<TempDir>,
+    major_version: OnceCell<Option<u32>>,
+    preview: Option<Preview>,
 }
 
 impl Sshd {
@@ -41,25 +50,13 @@ impl Sshd {
         Self::load(host_config().into(), None)
     }
 
-    /// sshd as it would be if the drop-in held `text`.
-    pub fn preview(text: &[u8]) -> Result<Self> {
-        let unwritable = |cause| Error::file("write a preview in", &std::env::temp_dir(), cause);
-        let directory = TempDir::new().map_err(unwritable)?;
-        let [dropin, main] = ["tfa.conf", "sshd_config"].map(|name| directory.path().join(name));
-        let config = config::with_dropin(host_config(), Path::new(dropin::PATH), &dropin)?;
-        fs::write(&dropin, text).map_err(unwritable)?;
-        fs::write(&main, config).map_err(unwritable)?;
-        let previewed = [(main.clone(), host_config()), (dropin, Path::new(dropin::PATH))];
-        let mut sshd = Self::load(main, Some(directory))?;
-        for block in &mut sshd.blocks {
-            if let Some((_, real)) = previewed.iter().find(|(copy, _)| *copy == block.place.file) {
-                block.place.file = real.into();
-            }
-        }
-        Ok(sshd)
+    /// sshd as it would be after `changes`.
+    fn preview(changes: &Changes<'_>) -> Result<Self> {
+        let preview = Preview::of(host_config(), changes)?;
+        Self::load(preview.main(), Some(preview))
     }
 
-    fn load(config: PathBuf, preview: Option<TempDir>) -> Result<Self> {
+    fn load(config: PathBuf, preview: Option<Preview>) -> Result<Self> {
         let program = PROGRAMS.into_iter().find(|path| Path::new(path).exists());
         let missing = || Error::new(Kind::NotFound, "sshd is not installed in /usr/sbin");
         let mut sshd = Self {
@@ -67,7 +64,8 @@ impl Sshd {
             config,
             settings: Settings::default(),
             blocks: Vec::new(),
-            _preview: preview,
+            major_version: OnceCell::new(),
+            preview,
         };
         if let Err(error) = sshd.run(&["-t"]) {
             if !error.message.contains(PRIVSEP_DIR) {
@@ -78,8 +76,38 @@ impl Sshd {
             sshd.run(&["-t"])?;
         }
         sshd.settings = Settings::parse(&sshd.run(&["-T"])?);
-        sshd.blocks = config::match_blocks(&sshd.config)?;
-        Ok(sshd)
+        let mut blocks = config::match_blocks(&sshd.config)?;
+        for MatchBlock { place, .. } in &mut blocks {
+            if let Some((_, real)) = sshd.copies().find(|(copy, _)| *copy == place.file) {
+                place.file = real.into();
+            }
+        }
+        Ok(Self { blocks, ..sshd })
+    }
+
+    fn copies(&self) -> impl Iterator<Item = (PathBuf, &Path)> {
+        self.preview.iter().flat_map(Preview::copies)
+    }
+
+    /// Whether this preview includes `file`.
+    fn reads(&self, file: &Path) -> bool {
+        self.copies().any(|(_, real)| real == file)
+    }
+
+    /// Returns the `Match` blocks that `protect` did not write.
+    pub fn admins_blocks(&self) -> impl Iterator<Item = &MatchBlock> {
+        self.blocks.iter().filter(|block| block.place.file != Path::new(dropin::PATH))
+    }
+
+    /// Returns the keys of `user`, to whom `settings` apply.
+    pub fn keys_of(&self, user: &User, settings: &Settings) -> Keys {
+        let version = self.major_version.get_or_init(|| {
+            // An sshd that lacks this flag tells its version along with its usage.
+            let output = Command::new(self.program).arg("-V").stdin(Stdio::null()).output().ok()?;
+            let said = String::from_utf8_lossy(&output.stderr);
+            said.split_once("OpenSSH_")?.1.split('.').next()?.parse().ok()
+        });
+        Keys::of(user, settings, *version >= Some(FIRST_WITH_WILDCARDS))
     }
 
     /// Returns the settings for `user`, from an address that no block is likely to name.
@@ -102,9 +130,10 @@ impl Sshd {
             return Ok(String::from_utf8_lossy(&output.stdout).into());
         }
         let complaint = String::from_utf8_lossy(&output.stderr);
-        let complaint = complaint.lines().collect::<Vec<_>>().join("; ");
-        let [copy, real] = [&self.config, host_config()].map(Path::to_string_lossy);
-        let complaint = complaint.replace(&*copy, &real);
+        let mut complaint = complaint.lines().collect::<Vec<_>>().join("; ");
+        for (copy, real) in self.copies() {
+            complaint = complaint.replace(&*copy.to_string_lossy(), &real.to_string_lossy());
+        }
         let cause = format!("`sshd {}` fails: {complaint}", arguments[0]);
         Err(Error::new(Kind::Invalid, cause))
     }

@@ -1,8 +1,13 @@
+use std::fs::File;
+use std::path::Path;
+
 use tfad_api::admin::{Explain, Explanation};
+use tfad_config::SshKey;
 
 use crate::context::Context;
-use crate::error::{Answer, Result};
+use crate::error::{Answer, Error, Kind, Result};
 use crate::system::pam::programs;
+use crate::system::sshd::keys;
 use crate::ui::output::escape;
 
 /// Tell which handler would take a login, and why the earlier ones would not
@@ -12,6 +17,7 @@ use crate::ui::output::escape;
 #[command(after_help = "\
 Examples:
   tfactl explain alice --service sshd --from 10.1.2.3
+  tfactl explain deploy --ssh-key ~alice/.ssh/id_ed25519.pub
   tfactl explain root --service su --ruser alice --tty /dev/tty1")]
 pub struct Args {
     /// The account
@@ -29,6 +35,9 @@ pub struct Args {
     /// The terminal or display
     #[arg(long)]
     tty: Option<String>,
+    /// The SSH key that sshd has accepted: a public key's file, or its SHA256: fingerprint
+    #[arg(long, value_name = "FILE_OR_FINGERPRINT", value_hint = clap::ValueHint::FilePath)]
+    ssh_key: Option<String>,
     /// The service gives the module the argument nullok
     #[arg(long)]
     nullok: bool,
@@ -36,7 +45,7 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, context: &mut Context) -> Result<Answer> {
-        let Self { user, service, from: rhost, ruser, tty, nullok } = self;
+        let Self { user, service, from: rhost, ruser, tty, ssh_key, nullok } = self;
         let login = Explain {
             user,
             unprivileged: programs::is_locker(&service),
@@ -45,12 +54,33 @@ impl Args {
             rhost,
             ruser,
             tty,
+            ssh_key: ssh_key.map(read_key).transpose()?,
             nullok,
             listed: None,
         };
         let explanation = context.call(&login)?;
         context.out.done(&explanation, describe(&login, &explanation))
     }
+}
+
+/// Returns a fingerprint as it is, and for a file the one public key that it holds.
+fn read_key(argument: String) -> Result<String> {
+    if argument.starts_with("SHA256:") {
+        let cause =
+            format!("{argument:?} is not a whole fingerprint, as `ssh-keygen -l` prints it");
+        return SshKey::try_from(argument.clone())
+            .map(|_| argument)
+            .map_err(|_| Error::usage(cause));
+    }
+    let path = Path::new(&argument);
+    let keys = File::open(path).and_then(keys::read);
+    let cause = match &keys.map_err(|cause| Error::file("read", path, cause))?[..] {
+        [key] => return Ok(key.text.clone()),
+        [] => format!("{argument} holds no public SSH key"),
+        keys => format!("{argument} holds {} keys", keys.len()),
+    };
+    let hint = "Give one key's .pub file, or a fingerprint from `ssh-keygen -lf FILE`.";
+    Err(Error::new(Kind::Invalid, cause).hint(hint))
 }
 
 fn describe(login: &Explain, explanation: &Explanation) -> String {

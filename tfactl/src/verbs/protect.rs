@@ -81,7 +81,7 @@ impl Args {
         }
         let findings = &forecast.findings;
         let diffs: String = plan.patches.iter().map(patch::Patch::diff).collect();
-        out.say(format!("{diffs}\n{findings}"))?;
+        out.say(format!("{diffs}\n{forecast}"))?;
         if self.dry_run {
             return self.report(out, &plan, findings, "Nothing is changed.");
         }

@@ -7,8 +7,8 @@ use tfad_api::login::Claims;
 use super::claims::Believed;
 use super::directory::Resolved;
 use super::users::User;
-use super::{Broken, Host};
-use crate::verifier::{Purpose, Refusal, Rights};
+use super::{Broken, Host, ssh_key};
+use crate::verifier::{Purpose, Refusal, Rights, SshKey};
 
 impl Host {
     /// Explains how a login would end. With a `listed` user, NSS is not asked for the name.
@@ -48,7 +48,9 @@ impl Host {
             let standing = |user| self.overrides.standing(user, self.clock.now().wall);
             explanation.override_file =
                 found.user.as_ref().is_some_and(|it| standing(it).is_offered());
-            let facts = believed.facts(self, found.person());
+            let mut facts = believed.facts(self, found.person());
+            let key = query.ssh_key.filter(|_| rights == Rights::Anyone);
+            facts.ssh_keys.extend(key.map(parse_key).transpose()?);
             setup.verifier.explain(&facts, &found, &mut explanation)
         });
         if let Err(refusal) = explained {
@@ -57,4 +59,12 @@ impl Host {
         }
         Ok(explanation)
     }
+}
+
+fn parse_key(text: String) -> Result<SshKey, Refusal> {
+    if text.starts_with("SHA256:") {
+        return Ok(SshKey { is_hardware: false, fingerprint: text });
+    }
+    let bad = || Refusal::new(Reason::BadRequest).because("ssh_key is no key and no fingerprint");
+    ssh_key::parse(&format!("publickey {text}")).ok_or_else(bad)
 }

@@ -21,6 +21,9 @@ use crate::error::{Error, Result};
 const LISTING_SOURCES: [&str; 8] =
     ["files", "compat", "db", "systemd", "mymachines", "altfiles", "usrfiles", "extrausers"];
 
+/// The lowest uid that is not for the system's own accounts.
+const FIRST_PERSON: u32 = 1000;
+
 pub struct ShellUser {
     pub user: User,
     pub has_password: bool,
@@ -31,6 +34,22 @@ pub struct ShellUser {
 }
 
 impl ShellUser {
+    /// `shadow` is the user's hash from the shadow database.
+    fn new(user: User, shadow: Option<&str>, listed_groups: Option<Vec<String>>) -> Self {
+        let hash = user.passwd.to_str().unwrap_or_default();
+        // An account of a directory has no shadow entry, and a password that is kept elsewhere.
+        let has_password = match shadow {
+            Some(hash) => !hash.starts_with(['!', '*']),
+            None => user.uid.as_raw() >= FIRST_PERSON || !matches!(hash, "x" | "*" | "!"),
+        };
+        let is_locked = shadow.unwrap_or(hash).starts_with('!');
+        Self { user, has_password, is_locked, listed_groups }
+    }
+
+    pub fn is_system(&self) -> bool {
+        self.user.uid.as_raw() < FIRST_PERSON
+    }
+
     /// Returns the names of the user's groups. This may cost a look-up, so call it only if needed.
     pub fn groups(&self) -> Result<Vec<String>> {
         self.listed_groups.clone().map_or_else(|| look_up_groups(&self.user), Ok)
@@ -122,20 +141,12 @@ pub fn with_shell() -> Result<Vec<ShellUser>> {
     let lists_all = directories(&["group", "group_compat", "initgroups"]).is_empty();
     let groups = lists_all.then(|| getent("group")).transpose()?;
     let groups = groups.as_ref().map(|listing| Groups::parse(listing));
-    let mut accounts = Vec::new();
-    for user in users()?.into_values().filter(|user| is_shell(&user.shell)) {
-        let name = user.name.as_str();
-        let hash = user.passwd.to_str().unwrap_or_default();
-        // An account of a directory has no shadow entry, and a password that is kept elsewhere.
-        let has_password = match hashes.get(name) {
-            Some(hash) => !hash.starts_with(['!', '*']),
-            None => user.uid.as_raw() >= 1000 || !matches!(hash, "x" | "*" | "!"),
-        };
-        let is_locked = hashes.get(name).unwrap_or(&hash).starts_with('!');
-        let listed_groups = groups.as_ref().map(|groups| groups.of(&user));
-        accounts.push(ShellUser { user, has_password, is_locked, listed_groups });
-    }
-    Ok(accounts)
+    let account = |user: User| {
+        let (hash, groups) =
+            (hashes.get(user.name.as_str()), groups.as_ref().map(|it| it.of(&user)));
+        ShellUser::new(user, hash.copied(), groups)
+    };
+    Ok(users()?.into_values().filter(|user| is_shell(&user.shell)).map(account).collect())
 }
 
 /// The Unix accounts that have a device, whether or not NSS lists them.
@@ -149,8 +160,13 @@ pub fn enrolled(context: &mut Context) -> Result<Vec<String>> {
     Ok(names)
 }
 
-pub fn has_shell(name: &str) -> bool {
-    matches!(User::from_name(name), Ok(Some(user)) if is_shell(&user.shell))
+/// The users who have a device and a shell, and are not among the `listed`. A directory service may
+/// not list its users.
+pub fn enrolled_beyond(context: &mut Context, listed: &[ShellUser]) -> Result<Vec<ShellUser>> {
+    let listed: BTreeSet<&String> = listed.iter().map(|account| &account.user.name).collect();
+    let names = enrolled(context)?.into_iter().filter(|name| !listed.contains(name));
+    let users = names.filter_map(|name| User::from_name(&name).ok()?);
+    Ok(users.filter(|it| is_shell(&it.shell)).map(|it| ShellUser::new(it, None, None)).collect())
 }
 
 fn is_shell(program: &Path) -> bool {

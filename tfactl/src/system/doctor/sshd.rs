@@ -1,13 +1,10 @@
 //! Whether sshd's settings let the stack do its work, with and without each `Match` block.
 
 use std::fs;
-use std::path::Path;
 
 use super::Finding;
 use super::accounts::ShellUser;
-use crate::system::pam::REQUIRE_SSH_KEY;
-use crate::system::pam::programs::takes_one_prompt;
-use crate::system::pam::role::Role;
+use super::lockouts::demands::Demands;
 use crate::system::pam::stack::Stack;
 use crate::system::sshd::settings::{Settings, Way};
 use crate::system::sshd::{Sshd, dropin};
@@ -15,8 +12,7 @@ use crate::system::sshd::{Sshd, dropin};
 /// Returns sshd's settings outside any `Match` block and in each of the admin's blocks, with words
 /// that say where they apply.
 fn scopes(sshd: &Sshd) -> impl Iterator<Item = (String, Settings)> {
-    let theirs = sshd.blocks.iter().filter(|block| block.place.file != Path::new(dropin::PATH));
-    let blocks = theirs.map(|block| {
+    let blocks = sshd.admins_blocks().map(|block| {
         let scope = format!(" under `Match {}` ({})", block.criteria, block.place);
         (scope, sshd.settings.within(block))
     });
@@ -31,9 +27,10 @@ pub fn key_comes_first(sshd: &Sshd) -> bool {
 }
 
 pub fn examine(sshd: &Sshd, stack: &Stack) -> Vec<Finding> {
+    let demands = &Demands::of(stack);
     if !sshd.settings.is_on("UsePAM") {
         let message = "UsePAM is off, so no login is asked for a code";
-        let fix = "Run: tfactl protect sshd";
+        let fix = format!("Run: {}", protect_command(demands, demands.key));
         return vec![Finding::problem("sshd-settings", message, fix)];
     }
     if let Some(other) = sshd.settings.other_service() {
@@ -42,7 +39,7 @@ pub fn examine(sshd: &Sshd, stack: &Stack) -> Vec<Finding> {
         return vec![Finding::problem("sshd-settings", message, fix)];
     }
     let mut findings = Vec::new();
-    let everywhere = examine_ways(&sshd.settings.ways(), stack, "");
+    let everywhere = examine_ways(&sshd.settings, demands, "");
     for (scope, settings) in scopes(sshd).skip(1) {
         if let Some(other) = settings.other_service() {
             let message = format!("sshd has `PAMServiceName {other}`{scope}, and runs that stack");
@@ -50,8 +47,8 @@ pub fn examine(sshd: &Sshd, stack: &Stack) -> Vec<Finding> {
             findings.push(Finding::warning("sshd-bypass", message, fix));
             continue;
         }
-        let plain = examine_ways(&settings.ways(), stack, "");
-        let scoped = examine_ways(&settings.ways(), stack, &scope);
+        let plain = examine_ways(&settings, demands, "");
+        let scoped = examine_ways(&settings, demands, &scope);
         let is_new =
             |plain: &Finding| everywhere.iter().all(|known| known.message != plain.message);
         let new = plain.iter().zip(scoped).filter(|(plain, _)| is_new(plain));
@@ -60,34 +57,37 @@ pub fn examine(sshd: &Sshd, stack: &Stack) -> Vec<Finding> {
     everywhere.into_iter().chain(findings).collect()
 }
 
-fn examine_ways(ways: &[Way], stack: &Stack, scope: &str) -> Vec<Finding> {
-    let module = || stack.calls(Role::Factor).map(|(_, call)| call);
-    let fix = |setting: &str| match scope {
-        "" => format!("Set `{setting}`, or run: tfactl protect sshd"),
-        _ => format!("Set `{setting}` in that block."),
+fn examine_ways(settings: &Settings, demands: &Demands<'_>, scope: &str) -> Vec<Finding> {
+    let ways = settings.ways();
+    let fix = |with_key: bool| {
+        let lines = remedy(settings, with_key).join(" and ");
+        let by_hand = format!("Set {lines} at the top of sshd_config, and reload sshd.");
+        match scope {
+            // `protect` never turns keys on.
+            "" if with_key && !settings.is_on("PubkeyAuthentication") => by_hand,
+            "" => format!("{by_hand}\nOr run: {}", protect_command(demands, with_key)),
+            _ => format!("Set {lines} in that block, and reload sshd."),
+        }
     };
     let mut findings = Vec::new();
-    if ways.is_empty() {
+    if ways.is_empty() && !settings.refuses_connections() {
         let message = format!("no list of AuthenticationMethods can be met{scope}");
-        let fix = fix("AuthenticationMethods publickey,keyboard-interactive");
-        findings.push(Finding::problem("sshd-settings", message, fix));
+        findings.push(Finding::problem("sshd-settings", message, fix(demands.key)));
     }
-    if ways.iter().any(Way::has_password) && !module().all(takes_one_prompt) {
-        let (finding, result): (fn(_, _, _) -> _, _) = if ways.iter().any(Way::has_prompts) {
+    if ways.iter().any(Way::has_password) && !demands.one_prompt {
+        let only_prompts = |way: &Way| way.has_prompts() && !way.has_password();
+        let (finding, result): (fn(_, _, _) -> _, _) = if ways.iter().any(only_prompts) {
             (Finding::warning, "clients that choose it fail")
         } else {
             (Finding::problem, "every login with a password fails")
         };
         let message = format!("PasswordAuthentication{scope} cannot ask for a code, so {result}");
-        let fix = fix("KbdInteractiveAuthentication yes` and `PasswordAuthentication no");
-        findings.push(finding("sshd-settings", message, fix));
+        findings.push(finding("sshd-settings", message, fix(demands.key)));
     }
-    let keyless = |way: &Way| way.runs_pam() && !way.has_key();
-    if module().any(|call| call.has(REQUIRE_SSH_KEY)) && ways.iter().any(keyless) {
+    if demands.key && ways.iter().any(|way| way.runs_pam() && !way.has_key()) {
         let message =
             format!("no key is asked for{scope}, and the stack refuses logins without one");
-        let fix = format!("Set `AuthenticationMethods publickey,keyboard-interactive`{scope}.");
-        findings.push(Finding::problem("sshd-settings", message, fix));
+        findings.push(Finding::problem("sshd-settings", message, fix(true)));
     }
     for way in ways.iter().filter(|way| !way.runs_pam()) {
         let what = match way.name().as_str() {
@@ -96,12 +96,48 @@ fn examine_ways(ways: &[Way], stack: &Stack, scope: &str) -> Vec<Finding> {
         };
         let message = format!("a login with {what}{scope} is not asked for a code");
         let fix = match scope {
-            "" => "To demand a key and a code: tfactl protect sshd --with-key".into(),
-            _ => fix("AuthenticationMethods publickey,keyboard-interactive"),
+            "" => format!("To demand a key and a code: {}", protect_command(demands, true)),
+            _ => fix(true),
         };
         findings.push(Finding::warning("sshd-bypass", message, fix));
     }
     findings
+}
+
+/// Returns the lines that `settings` lack for a login with a code. They work only together: sshd
+/// does not start if its lists of methods need one that is turned off.
+fn remedy(settings: &Settings, with_key: bool) -> Vec<String> {
+    let (mut lists, usable) = (settings.listed_ways(), settings.ways());
+    lists.retain(|way| usable.is_empty() || usable.contains(way));
+    // Turning on what such lists need would open a way that asks for no code.
+    let with_key = with_key || !lists.is_empty() && !lists.iter().any(Way::runs_pam);
+    let mut wanted =
+        vec![("KbdInteractiveAuthentication", "yes"), ("PasswordAuthentication", "no")];
+    let prompted = Way::list(lists.iter().map(Way::prompted));
+    let methods = [
+        ("PubkeyAuthentication", "publickey"),
+        ("HostbasedAuthentication", "hostbased"),
+        ("GSSAPIAuthentication", "gssapi-with-mic"),
+    ];
+    let list = if with_key { "publickey,keyboard-interactive" } else { &prompted };
+    wanted.extend(methods.iter().filter(|(_, it)| list.contains(it)).map(|(it, _)| (*it, "yes")));
+    if with_key || lists.iter().any(Way::has_password) {
+        wanted.push(("AuthenticationMethods", list));
+    }
+    wanted.retain(|(keyword, value)| settings.get(keyword) != *value);
+    wanted.iter().map(|(keyword, value)| format!("`{keyword} {value}`")).collect()
+}
+
+/// Returns the command that protects sshd and keeps its exempt groups, since other options would
+/// replace the earlier ones.
+fn protect_command(demands: &Demands<'_>, with_key: bool) -> String {
+    let mut command = format!("tfactl protect sshd{}", if with_key { " --with-key" } else { "" });
+    for group in &demands.excused_groups {
+        let is_plain = group.chars().all(|c| c.is_alphanumeric() || "._-@".contains(c));
+        let quoted = format!("'{}'", group.replace('\'', r"'\''"));
+        command += &format!(" --except-group {}", if is_plain { group } else { &quoted });
+    }
+    command
 }
 
 /// The finding for an sshd whose stack lacks the module, as after an upgrade has replaced its file.
@@ -143,8 +179,8 @@ pub fn examine_unlocked(before: &Sshd, accounts: &[ShellUser]) -> Option<Finding
     if before.settings.is_on("UsePAM") {
         return None;
     }
-    let locked =
-        accounts.iter().filter(|it| it.is_locked && before.settings.has_key_file(&it.user));
+    let has_key = |it: &ShellUser| !before.keys_of(&it.user, &before.settings).known.is_empty();
+    let locked = accounts.iter().filter(|it| it.is_locked && has_key(it));
     let message =
         "with UsePAM on, sshd will take the keys of accounts that are locked with passwd -l";
     let fix = "To keep an account shut: usermod --expiredate 1 USER";

@@ -213,7 +213,13 @@ fn examine_paths(stack: &Stack, key_first: bool) -> Vec<Finding> {
         let test = [&[call.module.clone()][..], &call.arguments].concat().join(" ");
         let in_doubt = branches > 1 && stack.calls(Role::Factor).count() > 1;
         let skip = if in_doubt { "may skip" } else { "skip" };
-        let message = format!("logins {skip} the second factor by `{test}` ({})", rule.place);
+        // Twins have the rule of `--except-group` in a file each, and share one finding.
+        let message = match test.strip_prefix("pam_succeed_if.so quiet user ingroup ") {
+            Some(group) if call.arguments.len() == 4 => {
+                format!("members of the group {group} {skip} the second factor")
+            }
+            _ => format!("logins {skip} the second factor by `{test}` ({})", rule.place),
+        };
         let fix = "If that is meant, keep those that it covers few.";
         findings.push(Finding::warning("exempt", message, fix));
     }

@@ -1,6 +1,6 @@
 //! Predicts the results of a plan, by running doctor on the host as it would be afterwards.
 
-use std::collections::BTreeSet;
+use std::fmt;
 
 use tfad_api::admin::Status;
 
@@ -9,11 +9,17 @@ use super::plan::Plan;
 use crate::context::Context;
 use crate::error::{Error, Kind, Result};
 use crate::system::doctor::accounts::{self, ShellUser};
+use crate::system::doctor::lockouts::demands::Demands;
 use crate::system::doctor::{self, Finding, Findings, lockouts, polkit, stacks};
 use crate::system::pam::twins;
 use crate::system::sshd::{self, reload};
 
+const PASSWORDS_STILL_WORK: &str = "Passwords still work, despite `PasswordAuthentication no`: \
+    sshd asks for them through PAM, and then for the code.";
+
 pub struct Forecast {
+    /// Whether the diff turns sshd's password method off, though logins still take a password.
+    moves_passwords: bool,
     pub findings: Findings,
     /// Whether sshd's new settings will wait for the admin to reload it.
     pub reload_by_hand: bool,
@@ -33,6 +39,7 @@ impl Forecast {
             return Err(Error::new(Kind::Unavailable, cause));
         }
         let mut forecast = Self {
+            moves_passwords: false,
             findings: Findings::default(),
             reload_by_hand: patch::need_reload_by_hand(&plan.patches),
             shut: Vec::new(),
@@ -40,9 +47,6 @@ impl Forecast {
         let accounts = accounts::with_shell()?;
         for service in plan.changed.iter().chain(&plan.includers) {
             forecast.examine(context, plan, service, &accounts)?;
-        }
-        if !forecast.shut.is_empty() && has_unlisted_users(context, &accounts)? {
-            forecast.shut.clear();
         }
         forecast.findings.extend(accounts::examine_unlisted());
         let leads_to_root = |it: &String| twins::PAIRS.as_flattened().contains(&it.as_str());
@@ -77,12 +81,30 @@ impl Forecast {
         let sshd = both.map(|(_, after)| after);
         let fates = lockouts::examine(context, service, &stack, accounts, sshd)?;
         if fates.shut_everyone_out() {
-            self.shut.push(service.into());
+            let others = accounts::enrolled_beyond(context, accounts)?;
+            if !lockouts::examine(context, service, &stack, &others, sshd)?.lets_someone_in() {
+                self.shut.push(service.into());
+            }
         }
-        let findings = &mut self.findings;
+        let (findings, demands) = (&mut self.findings, Demands::of(&stack));
+        if service == "sudo" && demands.excused_groups.is_empty() {
+            findings.add_for(service, [automation(
+                "a program that gives sudo a password, such as Ansible's `become`, cannot give a \
+                 code and will fail",
+            )]);
+        }
+        if !fates.need_terminal.is_empty() {
+            let finding = automation(
+                "exempt, but out of reach for Ansible and `ssh -o BatchMode=yes`, since sshd still \
+                 demands keyboard-interactive",
+            );
+            findings.add_for(service, [finding.about(fates.need_terminal.clone())]);
+        }
         findings.add_for(service, fates.findings());
         findings.add_for(service, doctor::examine_service(service, &stack, sshd));
         if let Some((before, after)) = both {
+            self.moves_passwords =
+                !demands.key && plan.patches.iter().any(patch::Patch::is_for_sshd);
             findings.add_for(service, doctor::sshd::examine_opened(before, after));
             findings.add_for(service, doctor::sshd::examine_unlocked(before, accounts));
         }
@@ -104,10 +126,16 @@ impl Forecast {
     }
 }
 
-/// Whether a user whom NSS does not list has a device, and so can probably log in. A directory
-/// service may not list its users.
-fn has_unlisted_users(context: &mut Context, listed: &[ShellUser]) -> Result<bool> {
-    let listed: BTreeSet<&String> = listed.iter().map(|account| &account.user.name).collect();
-    let enrolled = accounts::enrolled(context)?;
-    Ok(enrolled.iter().any(|name| !listed.contains(name) && accounts::has_shell(name)))
+impl fmt::Display for Forecast {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.moves_passwords {
+            writeln!(f, "{PASSWORDS_STILL_WORK}")?;
+        }
+        self.findings.fmt(f)
+    }
+}
+
+fn automation(message: &str) -> Finding {
+    let fix = "Put the accounts of such programs into a group, and add --except-group GROUP.";
+    Finding::warning("automation", message, fix)
 }

@@ -9,10 +9,11 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::patch::{self, Patch};
-use super::{Lock, RUN_DIR, make_private_directory, removal};
+use super::{Lock, RUN_DIR, make_private_directory};
 use crate::error::{Error, Result};
 use crate::system::pam::stack::Tree;
 use crate::system::pam::{edit, marks, wrapper};
+use crate::system::sshd::dropin;
 
 /// Where the journal is kept. It is outside the daemon's directory, since whoever writes the
 /// journal chooses what root writes.
@@ -119,7 +120,7 @@ impl Journal {
 fn revert(patch: &Patch) -> Result<()> {
     let current = patch::read(&patch.path)?;
     let unmarked = |text: &Option<Vec<u8>>| match text.as_deref()? {
-        text if patch.is_for_sshd() => removal::without_dropin(text),
+        text if patch.is_for_sshd() => dropin::undo(&patch.path, text),
         text => edit::unprotect(&Tree::system(), &patch.path, text),
     };
     // A service whose own file could not be restored still includes the wrapper.

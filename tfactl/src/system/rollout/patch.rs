@@ -28,7 +28,7 @@ impl Patch {
     }
 
     pub fn is_for_sshd(&self) -> bool {
-        self.path == Path::new(dropin::PATH)
+        [dropin::PATH, dropin::MAIN].map(Path::new).contains(&self.path.as_path())
     }
 
     /// Returns the patch as a unified diff that is safe to show on a terminal.

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use nix::unistd::Group;
 
-use super::patch::{self, Patch};
+use super::patch::Patch;
 use crate::error::{Error, Kind, Result};
 use crate::system::pam::edit::{self, Options};
 use crate::system::pam::evaluate::Analysis;
@@ -13,7 +13,7 @@ use crate::system::pam::programs::{self, POLKIT};
 use crate::system::pam::role::Role;
 use crate::system::pam::stack::{self, Tree};
 use crate::system::pam::{REQUIRE_SSH_KEY, advice, proof, twins, wrapper};
-use crate::system::sshd::{self, Sshd, dropin};
+use crate::system::sshd::{self, Sshd};
 
 pub struct Plan {
     /// The edits, in an order in which each step leaves logins safe and possible.
@@ -209,21 +209,11 @@ impl Plan {
     }
 
     fn add_dropin(&mut self, options: &Options) -> Result<()> {
-        let path = Path::new(dropin::PATH);
-        let current = patch::read(path)?.unwrap_or_default();
-        let before = Sshd::preview(&dropin::without_settings(&current))?;
-        let text = dropin::with_settings(&current, options, &before.settings, &before.blocks);
-        let after = Sshd::preview(&text)?;
-        if let Some(other) = after.settings.other_service() {
-            let cause =
-                format!("sshd does not run the stack of sshd, but has `PAMServiceName {other}`");
-            return Err(Error::new(Kind::Invalid, cause).hint(format!(
-                "Move what you need from the file of {other} to that of sshd, and remove the setting."
-            )));
+        let edit = sshd::edit::protect(options)?;
+        for (file, text) in edit.files {
+            self.patches.extend(Patch::to(file, Some(text))?);
         }
-        dropin::verify(&after, options)?;
-        self.patches.extend(Patch::to(path, Some(text))?);
-        self.sshd = Some((before, after));
+        self.sshd = Some((edit.before, edit.after));
         Ok(())
     }
 

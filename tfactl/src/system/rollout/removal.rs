@@ -78,12 +78,12 @@ pub fn plan(original: &Tree, named: Option<&[String]>) -> Result<Removal> {
     }
     // While the module is in its stack, sshd has to be able to ask for a code.
     let covers_sshd = named.is_none() || services.contains(sshd::SERVICE);
-    let path = Path::new(dropin::PATH);
     if covers_sshd && factors(sshd::SERVICE).is_empty() {
-        patches.extend(match patch::read(path)? {
-            Some(text) => Patch::to(path, without_dropin(&text))?,
-            None => None,
-        });
+        for path in [dropin::PATH, dropin::MAIN].map(Path::new) {
+            if let Some(text) = patch::read(path)? {
+                patches.extend(Patch::to(path, dropin::undo(path, &text))?);
+            }
+        }
     }
     for (file, _) in wrapper::files(&tree).iter().rev() {
         if !wrapper::is_needed(&tree, file) {
@@ -91,10 +91,6 @@ pub fn plan(original: &Tree, named: Option<&[String]>) -> Result<Removal> {
         }
     }
     Ok(Removal { patches, left, refusal })
-}
-
-pub(super) fn without_dropin(text: &[u8]) -> Option<Vec<u8>> {
-    Some(dropin::without_settings(text)).filter(|rest| !rest.is_empty())
 }
 
 /// Fails if a program that asks once would go back to including a stack with two prompts.

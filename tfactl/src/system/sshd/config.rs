@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use glob::{MatchOptions, Pattern};
 
-use crate::error::{Error, Kind, Result};
+use crate::error::{Error, Result};
 use crate::system::pam::Place;
 
 /// How deeply includes may nest, as in sshd.
@@ -32,6 +32,8 @@ fn bears_on_logins(keyword: &str) -> bool {
         "authorizedkeys",
         "pamservicename",
         "permitroot",
+        "refuseconnection",
+        "trustedusercakeys",
         "allow",
         "deny",
     ];
@@ -66,7 +68,7 @@ fn split(line: &str) -> (String, &str) {
     (keyword, value.trim_matches([' ', '\t', '=']))
 }
 
-fn read(file: &Path) -> Result<String> {
+pub(super) fn read(file: &Path) -> Result<String> {
     let text = fs::read(file).map_err(|cause| Error::file("read", file, cause))?;
     Ok(String::from_utf8_lossy(&text).into())
 }
@@ -80,45 +82,20 @@ fn patterns(value: &str) -> impl Iterator<Item = String> {
     words.map(|word| Path::new("/etc/ssh").join(word).to_string_lossy().into())
 }
 
-fn expand(pattern: &str) -> Vec<PathBuf> {
+pub(super) fn expand(pattern: &str) -> Vec<PathBuf> {
     let found = glob::glob_with(pattern, AS_SSHD_GLOBS);
     found.into_iter().flatten().flatten().collect()
 }
 
-/// The text of `config`, with `stand_in` included wherever `dropin` is or would be.
-pub fn with_dropin(config: &Path, dropin: &Path, stand_in: &Path) -> Result<String> {
-    let covers = |pattern: &String| {
-        Pattern::new(pattern).is_ok_and(|glob| glob.matches_path_with(dropin, AS_SSHD_GLOBS))
-    };
-    let (mut result, mut included) = (String::new(), false);
-    for line in read(config)?.lines() {
-        let (keyword, value) = split(line);
-        if keyword != "include" || !patterns(value).any(|pattern| covers(&pattern)) {
-            result += &format!("{line}\n");
-            continue;
-        }
-        included = true;
-        result += "Include";
-        for pattern in patterns(value) {
-            let mut files = expand(&pattern);
-            files.extend(covers(&pattern).then(|| dropin.to_owned()));
-            files.sort();
-            files.dedup();
-            for file in &files {
-                let file = if file == dropin { stand_in } else { file };
-                result += &format!(" \"{}\"", file.display());
-            }
-        }
-        result += "\n";
-    }
-    if !included {
-        let (config, directory) = (config.display(), dropin.with_file_name("*.conf"));
-        let error = Error::new(Kind::Invalid, format!("{config} reads no drop-in files"));
-        return Err(
-            error.hint(format!("Make this its first line: Include {}", directory.display()))
-        );
-    }
-    Ok(result)
+/// Whether [`expand`] would find `file`, if that existed.
+pub(super) fn covers(pattern: &str, file: &Path) -> bool {
+    Pattern::new(pattern).is_ok_and(|glob| glob.matches_path_with(file, AS_SSHD_GLOBS))
+}
+
+/// Returns the patterns of an `Include` line, or `None` for any other line.
+pub(super) fn included_by(line: &str) -> Option<impl Iterator<Item = String>> {
+    let (keyword, value) = split(line);
+    (keyword == "include").then(|| patterns(value))
 }
 
 /// Returns the `Match` blocks that affect how a user logs in.

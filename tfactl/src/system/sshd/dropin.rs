@@ -1,27 +1,45 @@
 //! The settings that sshd needs in order to ask for a code.
 
-use super::Sshd;
+use std::path::Path;
+
 use super::config::MatchBlock;
 use super::settings::{Settings, Way};
-use crate::error::{Error, Kind, Result};
 use crate::system::pam::edit::Options;
 
 /// The path of the drop-in. sshd uses the first value of a setting, so the name sorts first.
 pub const PATH: &str = "/etc/ssh/sshd_config.d/00-tfa.conf";
+/// sshd's main file. `protect` edits it only if sshd would not read the drop-in first otherwise.
+pub const MAIN: &str = "/etc/ssh/sshd_config";
 
 const BEGIN: &str = "# tfactl protect: from here. `tfactl unprotect sshd` removes this part.\n";
 const END: &str = "# tfactl protect: up to here.\n";
 
-/// The settings that a `Match` block can put back for some users.
-fn methods(options: &Options) -> Vec<(&'static str, &'static str)> {
+/// Returns the settings that make sshd prompt, given those from `before`. A `Match` block can put
+/// them back for some users.
+fn methods(options: &Options, before: &Settings) -> Vec<(&'static str, String)> {
     let mut settings = vec![
-        ("KbdInteractiveAuthentication", "yes"),
+        ("KbdInteractiveAuthentication", "yes".into()),
         // Under this method sshd would answer the prompt for the code with the password.
-        ("PasswordAuthentication", "no"),
+        ("PasswordAuthentication", "no".into()),
     ];
-    let both = ("AuthenticationMethods", "publickey,keyboard-interactive");
-    settings.extend(options.with_key.then_some(both));
+    let ways = before.ways();
+    if options.with_key {
+        settings.push(("AuthenticationMethods", "publickey,keyboard-interactive".into()));
+    } else if !before.listed_ways().is_empty() && ways.iter().any(Way::has_password) {
+        settings.push(("AuthenticationMethods", Way::list(ways.iter().map(Way::prompted))));
+    }
     settings
+}
+
+/// Returns the settings that must be in effect after `protect`.
+pub fn settings(options: &Options, before: &Settings) -> Vec<(&'static str, String)> {
+    [vec![("UsePAM", "yes".into())], methods(options, before)].concat()
+}
+
+/// Returns sshd's main file with a first line that includes the drop-in. It names no other file of
+/// that directory, since the admin may not want those read.
+pub fn with_include(main: &[u8]) -> Vec<u8> {
+    [format!("{BEGIN}Include {PATH}\n{END}").as_bytes(), main].concat()
 }
 
 /// Returns `file` with the settings at its top. `before` is what applies without them.
@@ -36,7 +54,7 @@ pub fn with_settings(
     if !before.get("ChallengeResponseAuthentication").is_empty() {
         text += "ChallengeResponseAuthentication yes\n";
     }
-    for (keyword, value) in methods(options) {
+    for (keyword, value) in methods(options, before) {
         text += &format!("{keyword} {value}\n");
     }
     text += &exemption(options, before, blocks);
@@ -47,8 +65,8 @@ pub fn with_settings(
 /// before the admin's `blocks` and so take priority, which is why they must repeat what those say
 /// first.
 fn exemption(options: &Options, before: &Settings, blocks: &[MatchBlock]) -> String {
-    let mut changed = methods(options);
-    changed.retain(|(keyword, value)| before.get(keyword) != *value);
+    let mut changed = methods(options, before);
+    changed.retain(|(keyword, value)| before.get(keyword) != value);
     if options.except_groups.is_empty() || changed.is_empty() {
         return String::new();
     }
@@ -75,7 +93,7 @@ fn exemption(options: &Options, before: &Settings, blocks: &[MatchBlock]) -> Str
 /// `AuthenticationMethods any` if lists are set outside the block.
 fn for_match_block(settings: &Settings, keyword: &str) -> String {
     match settings.get(keyword) {
-        "any" => settings.ways().iter().map(Way::name).collect::<Vec<_>>().join(" "),
+        "any" => Way::list(settings.ways()),
         value => value.into(),
     }
 }
@@ -91,26 +109,36 @@ pub fn without_settings(file: &[u8]) -> Vec<u8> {
     lines.flatten().copied().collect()
 }
 
-/// Fails unless the settings are the ones in effect.
-pub fn verify(sshd: &Sshd, options: &Options) -> Result<()> {
-    for (keyword, wanted) in methods(options).into_iter().chain([("UsePAM", "yes")]) {
-        let found = sshd.settings.get(keyword);
-        if found != wanted {
-            return Err(Error::new(
-                Kind::Invalid,
-                format!(
-                    "sshd would keep `{keyword} {found}`, which is set ahead of {PATH}\n\
-                     Remove that setting, or move the Include line to the top of sshd_config."
-                ),
-            ));
-        }
+/// Returns what `file`, which holds `text`, should hold after `unprotect`. `None` means that the
+/// file can be deleted.
+pub fn undo(file: &Path, text: &[u8]) -> Option<Vec<u8>> {
+    if file == Path::new(PATH) {
+        return Some(without_settings(text)).filter(|rest| !rest.is_empty());
     }
-    Ok(())
+    // Other programs edit the main file, and may put their lines between the marks.
+    let mut lines = Vec::from_iter(text.split_inclusive(|byte| *byte == b'\n'));
+    let mut from = 0;
+    for ours in with_include(b"").split_inclusive(|byte| *byte == b'\n') {
+        let Some(distance) = lines[from..].iter().position(|line| *line == ours) else { break };
+        from += distance;
+        lines.remove(from);
+    }
+    Some(lines.concat())
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_main_file_loses_only_the_lines_of_the_include() {
+        let undone = |text: &[u8]| undo(Path::new(MAIN), text).unwrap();
+        assert_eq!(undone(&with_include(b"")), b"");
+        let own = format!("Include {PATH}\nPort 2");
+        assert_eq!(undone(own.as_bytes()), own.as_bytes());
+        let edited = format!("{BEGIN}Include {PATH}\nPort 1\n{END}Port 2");
+        assert_eq!(undone(edited.as_bytes()), b"Port 1\nPort 2");
+    }
 
     #[test]
     fn the_admins_own_lines_outlast_the_settings() {

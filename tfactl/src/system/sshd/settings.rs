@@ -1,7 +1,6 @@
 //! sshd's effective settings, and the ways of logging in that they allow.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
 
 use glob::Pattern;
 use nix::unistd::User;
@@ -38,6 +37,28 @@ impl Way {
     /// Whether the way proves something besides what PAM asks for.
     pub fn has_other_proof(&self) -> bool {
         self.has_key() || self.has("hostbased") || self.has("gssapi-with-mic")
+    }
+
+    /// Returns this way with its password asked at a prompt, which lets PAM ask for a code too.
+    #[must_use]
+    pub fn prompted(&self) -> Self {
+        let mut steps = self.0.clone();
+        if self.has_password() {
+            steps.retain(|step| !matches!(step.as_str(), "password" | "keyboard-interactive"));
+            steps.push("keyboard-interactive".into());
+        }
+        Self(steps)
+    }
+
+    /// Returns `ways` as a value of `AuthenticationMethods`.
+    pub fn list(ways: impl IntoIterator<Item = Self>) -> String {
+        let mut names = Vec::new();
+        for name in ways.into_iter().map(|way| way.name()) {
+            if !names.contains(&name) {
+                names.push(name);
+            }
+        }
+        names.join(" ")
     }
 
     pub fn name(&self) -> String {
@@ -86,18 +107,34 @@ impl Settings {
         settings
     }
 
+    /// Returns the ways that `AuthenticationMethods` names, whether or not they are turned on.
+    pub fn listed_ways(&self) -> Vec<Way> {
+        let lists = self.get("authenticationmethods").split_whitespace().filter(|it| *it != "any");
+        let without_device = |step: &str| step.split(':').next().unwrap_or(step).to_owned();
+        lists.map(|list| Way(list.split(',').map(without_device).collect())).collect()
+    }
+
+    /// Returns the ways in which a login can succeed.
     pub fn ways(&self) -> Vec<Way> {
         let is_on = |method: &String| match method.as_str() {
             "keyboard-interactive" if !self.is_on("usepam") => false,
             _ => METHODS.iter().any(|(name, setting)| name == method && self.is_on(setting)),
         };
-        let lists: Vec<&str> = match self.get("authenticationmethods") {
-            "" | "any" => METHODS.iter().map(|(name, _)| *name).collect(),
-            lists => lists.split_whitespace().collect(),
-        };
-        let without_device = |step: &str| step.split(':').next().unwrap_or(step).to_owned();
-        let ways = lists.iter().map(|list| Way(list.split(',').map(without_device).collect()));
-        ways.filter(|way| way.0.iter().all(is_on)).collect()
+        let mut ways = self.listed_ways();
+        if ways.is_empty() {
+            ways.extend(METHODS.map(|(name, _)| Way(vec![name.into()])));
+        }
+        ways.retain(|way| way.0.iter().all(is_on) && !self.refuses_connections());
+        ways
+    }
+
+    pub fn refuses_connections(&self) -> bool {
+        self.is_on("refuseconnection")
+    }
+
+    /// Whether sshd lets `user` run only the commands that are fixed in `authorized_keys`.
+    pub fn forces_commands(&self, user: &User) -> bool {
+        user.uid.is_root() && self.get("permitrootlogin") == "forced-commands-only"
     }
 
     /// Whether sshd lets `user` answer prompts at all. It does not for root, as a rule.
@@ -118,34 +155,11 @@ impl Settings {
             list(keyword).is_empty() || patterns.any(|pattern| fits(pattern, names))
         };
         (!user.uid.is_root() || self.get("permitrootlogin") != "no")
+            && !self.refuses_connections()
             && !denied("denyusers", name)
             && !denied("denygroups", groups)
             && allowed("allowusers", name)
             && allowed("allowgroups", groups)
-    }
-
-    /// Whether keys come from somewhere that cannot be searched for a user.
-    pub fn has_outside_keys(&self) -> bool {
-        let sources = ["authorizedkeyscommand", "trustedusercakeys"];
-        sources.iter().any(|source| !matches!(self.get(source), "" | "none"))
-    }
-
-    pub fn has_key_file(&self, user: &User) -> bool {
-        let is_filled =
-            |file: &PathBuf| file.metadata().is_ok_and(|it| it.is_file() && it.len() > 0);
-        self.key_files(user).iter().any(is_filled)
-    }
-
-    fn key_files(&self, user: &User) -> Vec<PathBuf> {
-        let expand = |file: &str| {
-            let parts = file.split("%%").map(|part| {
-                part.replace("%U", &user.uid.to_string())
-                    .replace("%u", &user.name)
-                    .replace("%h", &user.dir.to_string_lossy())
-            });
-            user.dir.join(parts.collect::<Vec<_>>().join("%"))
-        };
-        self.get("authorizedkeysfile").split_whitespace().map(expand).collect()
     }
 }
 

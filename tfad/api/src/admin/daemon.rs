@@ -101,6 +101,9 @@ pub struct Explain {
     pub rhost: Option<String>,
     pub ruser: Option<String>,
     pub tty: Option<String>,
+    /// The key that sshd has accepted, as `TYPE BASE64` or as its `SHA256:` fingerprint. A key that
+    /// is given by its fingerprint does not count as hardware.
+    pub ssh_key: Option<String>,
     #[serde(default)]
     pub nullok: bool,
     /// The module has `forward_pass` or the like.
