@@ -61,6 +61,10 @@ demo: demo-packages
 	$(cargo) build --locked --workspace
 	@$(as_root) $(debug_dir)/tfa-demo
 
+.PHONY: deny
+deny:
+	@CARGO='$(CARGO)' tests/cargo-deny $(abspath $(CARGO_TARGET_DIR))/tools --locked check bans licenses sources
+
 # Each fuzz target for FUZZ_SECONDS.
 FUZZ_SECONDS ?= 180
 .PHONY: fuzz

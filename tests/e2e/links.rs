@@ -5,6 +5,8 @@ use std::path::{Path, PathBuf};
 
 use tfa_tests::product;
 
+const TOP_PAGES: [&str; 4] = ["README.md", "CHANGELOG.md", "CONTRIBUTING.md", "SECURITY.md"];
+
 /// The lines of a Markdown file that are outside its code blocks.
 fn prose(page: &Path) -> Vec<String> {
     let text = fs::read_to_string(page).unwrap();
@@ -48,7 +50,7 @@ fn pages() -> Vec<PathBuf> {
 #[test]
 fn every_link_leads_to_a_file_and_a_heading_that_exist() {
     let mut broken = Vec::new();
-    for name in pages().into_iter().chain(["README.md".into()]) {
+    for name in pages().into_iter().chain(TOP_PAGES.map(PathBuf::from)) {
         let page = product::source("").join(&name);
         for link in links(&page) {
             let (file, anchor) = link.split_once('#').unwrap_or((&link, ""));

@@ -3,6 +3,7 @@
 mod contents;
 mod lifecycle;
 pub mod machine;
+mod recipes;
 pub mod release;
 mod service;
 mod trial;
