@@ -4,6 +4,7 @@ pub(crate) mod agent;
 pub mod manual;
 pub mod output;
 pub(crate) mod passphrase;
+pub(crate) mod progress;
 pub(crate) mod qr;
 pub mod terminal;
 pub mod time;

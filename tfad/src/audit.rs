@@ -7,9 +7,9 @@ use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::time::Duration;
 
 use jiff::Timestamp;
-use syslog::{Facility, Formatter3164, LogFormat, Severity};
 use tfad_api::admin::LoginCount;
 use tfad_api::audit::{Event, EventKind, Reason, Verdict};
+use tfad_api::syslog::{Severity, Syslog};
 
 use crate::clock::whole_second;
 use crate::locks::lock;
@@ -64,11 +64,11 @@ impl Audit {
 
     pub fn emit(&self, event: &Event) {
         let severity = match (event.verdict, &event.reason) {
-            (_, Some(Reason::Override)) => Severity::LOG_CRIT,
-            (Some(Verdict::Unavailable), _) => Severity::LOG_ERR,
-            (Some(Verdict::Refuse), _) => Severity::LOG_WARNING,
-            (Some(Verdict::Pass | Verdict::Exempt), _) => Severity::LOG_INFO,
-            (None, _) => Severity::LOG_NOTICE,
+            (_, Some(Reason::Override)) => Severity::Critical,
+            (Some(Verdict::Unavailable), _) => Severity::Error,
+            (Some(Verdict::Refuse), _) => Severity::Warning,
+            (Some(Verdict::Pass | Verdict::Exempt), _) => Severity::Info,
+            (None, _) => Severity::Notice,
         };
         self.send(severity, event.to_string());
         if let (EventKind::Login, Some(verdict), Some(reason)) =
@@ -85,11 +85,11 @@ impl Audit {
 
     /// Logs a line about the daemon itself.
     pub fn note(&self, message: &str) {
-        self.send(Severity::LOG_INFO, one_line(message));
+        self.send(Severity::Info, one_line(message));
     }
 
     pub fn problem(&self, message: &str) {
-        self.send(Severity::LOG_ERR, one_line(message));
+        self.send(Severity::Error, one_line(message));
     }
 
     pub fn logins(&self) -> Vec<LoginCount> {
@@ -122,13 +122,7 @@ pub fn one_line(message: &str) -> String {
 }
 
 fn deliver(jobs: &Receiver<Job>, destination: Destination) {
-    let formatter = Formatter3164 {
-        facility: Facility::LOG_AUTHPRIV,
-        hostname: None,
-        process: "tfad".into(),
-        pid: std::process::id(),
-    };
-    let mut logger = None;
+    let mut syslog = Syslog::new("tfad");
     for job in jobs {
         let (severity, line) = match job {
             Job::Line(severity, line) => (severity, line),
@@ -137,14 +131,8 @@ fn deliver(jobs: &Receiver<Job>, destination: Destination) {
                 continue;
             }
         };
-        // The second attempt is for a syslog that was restarted.
-        let mut to_syslog = || {
-            logger = logger.take().or_else(|| syslog::unix(formatter.clone()).ok());
-            logger.take_if(|open| formatter.format(&mut open.backend, severity, &line).is_err());
-            logger.is_some()
-        };
         if destination == Destination::Stderr
-            || (destination == Destination::Syslog && !to_syslog() && !to_syslog())
+            || (destination == Destination::Syslog && syslog.send(severity, &line).is_err())
         {
             let _ = std::io::stderr().write_all(format!("tfad: {line}\n").as_bytes());
         }

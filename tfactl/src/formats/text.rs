@@ -22,8 +22,8 @@ pub struct Text {
 pub fn read_up_to(source: impl Read, largest: u64) -> io::Result<Zeroizing<Vec<u8>>> {
     let mut bytes = Zeroizing::new(Vec::new());
     if source.take(largest + 1).read_to_end(&mut bytes)? as u64 > largest {
-        let size = indicatif::HumanBytes(largest).to_string().replace(".00", "");
-        return Err(io::Error::other(format!("it is larger than {size}")));
+        let (unit, name) = if largest >= 1 << 20 { (1 << 20, "MiB") } else { (1 << 10, "KiB") };
+        return Err(io::Error::other(format!("it is larger than {} {name}", largest / unit)));
     }
     Ok(bytes)
 }

@@ -4,13 +4,11 @@ mod plan;
 mod report;
 mod sources;
 
-use std::io::IsTerminal;
 use std::path::PathBuf;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::value_parser;
 use encoding_rs::Encoding;
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use nix::unistd::geteuid;
 use tfad_api::admin::{Algorithm, DeviceKind, Import};
 use tfad_api::limits;
@@ -19,6 +17,7 @@ use self::plan::Plan;
 use crate::context::Context;
 use crate::error::{Answer, Error, Kind, Result};
 use crate::formats::{Format, NumberEncoding, Options, SecretEncoding};
+use crate::ui::progress::Progress;
 use crate::ui::time;
 
 const EXAMPLES: &str = "\
@@ -120,7 +119,7 @@ impl Args {
 
     fn send(&self, plan: &mut Plan, context: &mut Context) -> Result<()> {
         let batches = plan.batches();
-        let progress = progress("Importing", batches.iter().map(Vec::len).sum());
+        let mut progress = Progress::new("Importing", batches.iter().map(Vec::len).sum());
         for batch in batches {
             let entries = batch.iter().filter_map(|&at| plan.items[at].entry.take());
             let reply = context.call(&Import {
@@ -135,7 +134,7 @@ impl Args {
                     error
                 }
             })?;
-            progress.inc(batch.len() as u64);
+            progress.advance(batch.len());
             for (at, result) in batch.into_iter().zip(reply.results) {
                 plan.items[at].result = Some(result);
             }
@@ -193,18 +192,6 @@ fn require_permission(context: &mut Context) -> Result<()> {
         Err(error) if error.kind == Kind::Denied => Err(error.hint("Run it with sudo.")),
         _ => Ok(()),
     }
-}
-
-/// Makes a progress bar, which shows only on a terminal and is erased at the end.
-fn progress(work: &'static str, length: usize) -> ProgressBar {
-    if !std::io::stderr().is_terminal() {
-        return ProgressBar::hidden();
-    }
-    let style = ProgressStyle::with_template("{msg} {wide_bar} {human_pos}/{human_len}");
-    ProgressBar::new(length as u64)
-        .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
-        .with_message(work)
-        .with_finish(ProgressFinish::AndClear)
 }
 
 fn kinds() -> impl TypedValueParser<Value = DeviceKind> {

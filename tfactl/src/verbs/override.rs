@@ -8,9 +8,9 @@ use jiff::Timestamp;
 use nix::errno::Errno;
 use nix::unistd::User;
 use serde_json::json;
-use syslog::{Facility, Formatter3164};
 use tfad_api::override_file::Terms;
 use tfad_api::paths;
+use tfad_api::syslog::{Severity, Syslog};
 
 use crate::arguments;
 use crate::context::Context;
@@ -180,15 +180,8 @@ fn revoke_in(dir: &Path, user: &str) -> Result<bool> {
 /// Writes to syslog. A failure is ignored, since a host without syslog must still let its users
 /// back in.
 fn log(user: &str, detail: &str) {
-    let formatter = Formatter3164 {
-        facility: Facility::LOG_AUTHPRIV,
-        hostname: None,
-        process: "tfactl".into(),
-        pid: std::process::id(),
-    };
     let actor =
         arguments::behind_sudo().map_or("root".into(), |person| format!("{person} as root"));
-    if let Ok(mut logger) = syslog::unix(formatter) {
-        let _ = logger.warning(format!("override user={user:?} actor={actor:?} detail={detail:?}"));
-    }
+    let line = format!("override user={user:?} actor={actor:?} detail={detail:?}");
+    let _ = Syslog::new("tfactl").send(Severity::Warning, &line);
 }

@@ -14,6 +14,8 @@ pub mod override_file;
 pub mod paths;
 #[cfg(feature = "admin")]
 pub mod secret;
+#[cfg(feature = "admin")]
+pub mod syslog;
 pub mod wire;
 
 /// The daemon's name on the system bus.

@@ -10,11 +10,12 @@ use nix::unistd::{Uid, User};
 use zeroize::Zeroizing;
 
 use super::keeper::{Keeper, how_to_trust};
-use super::{Args, guarded, progress};
+use super::{Args, guarded};
 use crate::error::{Error, Kind, Result};
 use crate::formats::text::read_up_to;
 use crate::formats::{self, Entry, Format, Options};
 use crate::system::doctor::accounts;
+use crate::ui::progress::Progress;
 
 const LARGEST_FILE: u64 = 256 << 20;
 /// The size limit of one user's file, as in pam_google_authenticator.
@@ -151,8 +152,8 @@ impl Pattern {
                 .map_err(|error| error.hint("Import one account at a time with --user."))?,
             None => self.names_in_directory()?,
         };
-        let progress = progress("Reading", names.len());
-        let sources = progress.wrap_iter(names.into_iter());
+        let mut progress = Progress::new("Reading", names.len());
+        let sources = names.into_iter().inspect(move |_| progress.advance(1));
         let sources = sources.filter_map(|name| self.source(name, args, options));
         let sources: Vec<Source> = sources.collect();
         if sources.is_empty() {
