@@ -41,11 +41,18 @@ demo-packages:
 test-packages: demo-packages
 	@tests/install-packages tests/packages.txt
 
+# The runner counts a skipped test as passed, so each also adds a line to this file.
+skipped = $(debug_dir)/skipped-tests
+list_skipped = echo "Skipped, though counted as passed above: $$(grep -c '' "$(skipped)")"; sort "$(skipped)"
+
 test: test-packages
 	@tests/as-root true
 	$(cargo) build --locked --workspace
+	@: >"$(skipped)"
 	$(cargo) test --locked --workspace --no-fail-fast \
-		--config 'target."cfg(unix)".runner = "$(CURDIR)/$(as_root)"' -- --include-ignored $(ONLY)
+		--config 'target."cfg(unix)".runner = "$(CURDIR)/$(as_root) TFA_SKIPPED=$(skipped)"' \
+		-- --include-ignored $(ONLY); \
+	status=$$?; $(list_skipped); exit $$status
 
 # This installs nothing. It leaves out the tests of the packages, which build packages themselves.
 check: build

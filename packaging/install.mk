@@ -39,6 +39,9 @@ installed_data = \
 	$(built)/libpam_tfa.so:$(PAMDIR)/pam_tfa.so \
 	$$made/tfad.service:$(UNITDIR)/tfad.service \
 	packaging/systemd/tfad.socket:$(UNITDIR)/tfad.socket \
+	$$made/tfa-recheck.service:$(UNITDIR)/tfa-recheck.service \
+	packaging/systemd/tfa-recheck.timer:$(UNITDIR)/tfa-recheck.timer \
+	packaging/systemd/tfa-recheck.path:$(UNITDIR)/tfa-recheck.path \
 	packaging/systemd/sysusers.conf:$(SYSUSERSDIR)/tfa.conf \
 	packaging/systemd/tmpfiles.conf:$(TMPFILESDIR)/tfa.conf \
 	packaging/org.tfad.Daemon1.conf:$(DBUSDIR)/system.d/org.tfad.Daemon1.conf \
@@ -55,6 +58,7 @@ installed_data = \
 	packaging/man/tfad.toml.5:$(MANDIR)/man5/tfad.toml.5 \
 	packaging/tfad.toml:$(DOCDIR)/examples/tfad.toml \
 	packaging/help-desk.rules:$(DOCDIR)/examples/help-desk.rules \
+	packaging/ansible.yml:$(DOCDIR)/examples/ansible.yml \
 	$(foreach page,$(wildcard *.md docs/*.md docs/man/*.md),$(page):$(DOCDIR)/$(page))
 
 # True when the files go into a running systemd's machine, not into a package.
@@ -73,8 +77,10 @@ require-build:
 # Each file is renamed into place, so that a login during an upgrade never loads half a module.
 install: require-build
 	@set -e; umask 022; made=$$(mktemp -d); trap 'rm -r "$$made"' EXIT; \
-	sed -e 's|@BINDIR@|$(BINDIR)|' -e 's|@SBINDIR@|$(SBINDIR)|' \
-		packaging/systemd/tfad.service.in >"$$made/tfad.service"; \
+	for unit in tfad.service tfa-recheck.service; do \
+		sed -e 's|@BINDIR@|$(BINDIR)|' -e 's|@SBINDIR@|$(SBINDIR)|' \
+			"packaging/systemd/$$unit.in" >"$$made/$$unit"; \
+	done; \
 	"$(TFACTL_FOR_BUILD)" generate "$$made"; \
 	put() { \
 		to="$(DESTDIR)$${2##*:}"; echo "install $$to"; \
@@ -89,6 +95,7 @@ install: require-build
 		systemctl daemon-reload; \
 		if systemctl --quiet is-active dbus.service; then systemctl reload dbus.service; fi; \
 		systemctl try-restart tfad.service; \
+		systemctl --quiet enable --now tfa-recheck.timer tfa-recheck.path; \
 		start="systemctl enable --now tfad"; \
 	else \
 		start="$(SBINDIR)/tfad &"; \
@@ -100,6 +107,9 @@ uninstall:
 	@set -e; if [ -z "$(DESTDIR)" ] && [ -x "$(BINDIR)/tfactl" ]; then "$(BINDIR)/tfactl" unprotect --all-or-nothing; fi
 	@set -e; if $(on_live_systemd) && [ -f "$(UNITDIR)/tfad.service" ]; then \
 		systemctl disable --now tfad.socket tfad.service; \
+	fi
+	@set -e; if $(on_live_systemd) && [ -f "$(UNITDIR)/tfa-recheck.service" ]; then \
+		systemctl disable --now tfa-recheck.timer tfa-recheck.path tfa-recheck.service; \
 	fi
 	@set -e; for pair in $(installed_programs) $(installed_data); do rm -fv "$(DESTDIR)$${pair##*:}"; done
 	@rmdir $(patsubst %,"$(DESTDIR)%",/etc/tfa $(DOCDIR)/examples $(DOCDIR)/docs/man $(DOCDIR)/docs $(DOCDIR)) 2>/dev/null || true

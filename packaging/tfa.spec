@@ -86,6 +86,16 @@ if [ "$1" -eq 1 ]; then
     echo "    tfactl protect sshd"
 fi
 
+# At the first install, and at an upgrade from a release that lacked these units.
+%pre
+[ -e %{_prefix}/lib/systemd/system/tfa-recheck.timer ] || touch /run/tfa-recheck.new || :
+
+%posttrans
+if rm /run/tfa-recheck.new 2>/dev/null; then
+    systemctl --quiet enable tfa-recheck.timer tfa-recheck.path || :
+    if [ -d /run/systemd/system ]; then systemctl start tfa-recheck.timer tfa-recheck.path || :; fi
+fi
+
 # A stack that names a missing module refuses everyone, so the module stays while any names it.
 %preun
 if [ "$1" -eq 0 ]; then
@@ -93,8 +103,8 @@ if [ "$1" -eq 0 ]; then
         echo "tfa stays installed, because removing it now would lock users out." >&2
         exit 1
     fi
-    systemctl --quiet disable tfad.service || :
-    if [ -d /run/systemd/system ]; then systemctl stop tfad.socket tfad.service || :; fi
+    systemctl --quiet disable tfad.service tfa-recheck.timer tfa-recheck.path || :
+    if [ -d /run/systemd/system ]; then systemctl stop tfad.socket tfad.service "tfa-recheck.*" || :; fi
 fi
 
 %postun
@@ -114,6 +124,9 @@ fi
 %{_libdir}/security/pam_tfa.so
 %{_prefix}/lib/systemd/system/tfad.service
 %{_prefix}/lib/systemd/system/tfad.socket
+%{_prefix}/lib/systemd/system/tfa-recheck.path
+%{_prefix}/lib/systemd/system/tfa-recheck.service
+%{_prefix}/lib/systemd/system/tfa-recheck.timer
 %{_prefix}/lib/sysusers.d/tfa.conf
 %{_prefix}/lib/tmpfiles.d/tfa.conf
 %{_datadir}/dbus-1/system.d/org.tfad.Daemon1.conf

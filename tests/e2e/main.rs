@@ -3,6 +3,7 @@
 mod backup;
 mod bad_input;
 mod callers;
+mod clients;
 mod codes;
 mod demo;
 mod doctor;

@@ -7,7 +7,7 @@ mod stacks;
 
 const OVERRIDES: &str = "ls -A /var/lib/tfad/backup";
 
-const REMEMBER: &str = "
+pub const REMEMBER: &str = "
     [[handler]]
     name = 'remembered'
     remember = '1h'

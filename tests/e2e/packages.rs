@@ -3,6 +3,7 @@
 mod contents;
 mod lifecycle;
 pub mod machine;
+mod recheck;
 mod recipes;
 pub mod release;
 mod service;

@@ -4,7 +4,7 @@ mod dbus;
 mod json;
 mod migration;
 mod names;
-mod stored;
+pub mod stored;
 
 use std::collections::BTreeSet;
 use std::fs;

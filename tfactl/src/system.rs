@@ -2,6 +2,7 @@
 //! configuration and its override files.
 
 pub mod doctor;
+pub(crate) mod losses;
 pub(crate) mod overrides;
 pub mod pam;
 pub(crate) mod rights;

@@ -21,6 +21,7 @@ mod metrics;
 mod migrate;
 mod r#override;
 mod protect;
+mod recheck;
 mod recovery;
 mod registered;
 mod rekey;
@@ -95,6 +96,7 @@ verbs! {
         Protect(protect::Args),
         Unprotect(unprotect::Args),
         Doctor(doctor::Args),
+        Recheck(recheck::Args),
         Try(r#try::Args),
         Explain(explain::Args),
     "Devices and accounts":

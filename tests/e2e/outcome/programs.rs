@@ -4,9 +4,8 @@ use tfa_tests::{CODE_PROMPT, Device, PASSWORD, SAFE_MODE_PROMPT, Terminal};
 
 use super::{OVERRIDES, REMEMBER};
 use crate::packages::machine::Machine;
-use crate::packages::release::Release;
+use crate::packages::release::{Release, WAYS_TO_ROOT};
 
-const PACKAGES: &[&str] = &["sudo", "sudo-rs", "polkitd"];
 /// By default, polkit asks nothing for a few minutes after a pass.
 const ASK_EVERY_TIME: &str = "polkit.addRule(function () { return polkit.Result.AUTH_ADMIN; });";
 const INVITATION_PROMPT: &str = "Invitation code: ";
@@ -20,7 +19,7 @@ struct Program {
 
 impl Program {
     fn protect(release: Release, service: &str, command: &'static str) -> Option<Self> {
-        let machine = Machine::boot_release(release, PACKAGES)?;
+        let machine = Machine::boot_release(release, WAYS_TO_ROOT)?;
         machine.sh("dpkg --install /root/tfa.deb; usermod -aG sudo alice");
         machine.write("/etc/polkit-1/rules.d/00-ask.rules", ASK_EVERY_TIME);
         // `protect` refuses to lock alice out, so she has a device for that moment.

@@ -29,7 +29,7 @@ group=/sys/fs/cgroup${group#"$hierarchy"}
 	done
 ) &
 
-trap '' INT TERM
+trap '' HUP INT TERM
 read -r _ || true
 for _ in $(seq 100); do
 	find "$group" -name cgroup.procs -exec cat {} + | xargs -r kill -KILL || true

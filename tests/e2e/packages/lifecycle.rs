@@ -2,19 +2,43 @@
 
 use std::fs;
 
-use tfa_tests::product;
+use serde_json::Value;
+use tfa_tests::{Device, product};
 
-use super::machine::Machine;
+use super::machine::{Machine, TOOLS};
+use super::release::{Release, SERVERS, WAYS_TO_ROOT};
 use super::script;
+use crate::promises::stored;
 
 const LOGIN_FILES: &str = "find /etc/pam.d /etc/ssh -type f | sort | xargs sha256sum";
 
 #[test]
 #[ignore = "needs root"]
-fn the_deb_takes_a_fresh_debian_to_a_protected_sshd_and_back() {
-    let machine = Machine::boot();
+fn the_deb_goes_through_its_life_on_debian_12() {
+    let Some(machine) = Machine::boot_release(Release::Debian12, TOOLS) else { return };
+    go_through_life(&machine);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn the_deb_goes_through_its_life_on_debian_13_with_ssh_socket_and_dbus_broker() {
+    let Some(machine) = Machine::boot_release(Release::Debian13, SERVERS) else { return };
+    machine.sh("systemctl disable --now ssh.service; systemctl enable --now ssh.socket");
+    machine.sh("systemctl show --value --property=Id dbus").says("dbus-broker");
+    go_through_life(&machine);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn the_deb_goes_through_its_life_on_debian_testing() {
+    let Some(machine) = Machine::boot_release(Release::Testing, WAYS_TO_ROOT) else { return };
+    go_through_life(&machine);
+}
+
+/// Takes a fresh Debian to a protected sshd and back.
+fn go_through_life(machine: &Machine) {
     let stock = machine.sh(LOGIN_FILES).stdout;
-    (machine.sh("apt-get install --yes /root/tfa.deb")).says("no login has changed");
+    machine.sh("apt-get install --yes /root/tfa.deb").says("no login has changed");
     assert_eq!(machine.sh(LOGIN_FILES).stdout, stock);
     machine.admits_by_password();
 
@@ -26,8 +50,15 @@ fn the_deb_takes_a_fresh_debian_to_a_protected_sshd_and_back() {
     machine.sh(&format!("kill -KILL {killed}"));
     machine.admits_with(&phone.next_code());
 
+    // With the socket out of the way, a login has only the bus.
+    machine.until("tfactl status | grep 'Bus: *connected'");
+    machine.sh("mv /run/tfad/socket /run/tfad/away");
+    machine.admits_with(&phone.recovery_codes[0]);
+
     machine.reboot();
-    machine.sh("systemctl is-active tfad.service");
+    machine.sh(
+        "for unit in tfad.service tfa-recheck.{path,timer}; do systemctl is-active $unit; done",
+    );
     machine.sh("umask 077; touch /var/lib/tfad/backup/skip_tfa_for_alice");
     machine.admits_by_override("/var/lib/tfad/backup");
 
@@ -37,7 +68,9 @@ fn the_deb_takes_a_fresh_debian_to_a_protected_sshd_and_back() {
          dpkg-deb -Znone --build /root/newer
          apt-get install --yes /root/newer.deb");
     assert!(![0, old].contains(&machine.daemon_pid()));
-    machine.admits_with(&phone.recovery_codes[0]);
+    machine.admits_with(&phone.recovery_codes[1]);
+
+    upgrade_from_first_release(machine);
 
     let purge = machine.sh("apt-get purge --yes tfa 2>&1");
     assert!(!purge.stdout.contains("dpkg: warning"), "{purge}");
@@ -45,9 +78,30 @@ fn the_deb_takes_a_fresh_debian_to_a_protected_sshd_and_back() {
     assert_eq!(machine.sh(LOGIN_FILES).stdout, stock);
     machine.await_sshd();
     machine.admits_by_password();
-    machine.attempt("systemctl is-active tfad.service tfad.socket").says("inactive\ninactive");
+    assert_eq!(machine.sh("systemctl list-units --no-legend 'tfa*'").stdout, "");
 
     machine.sh("dpkg --install /root/tfa.deb; tfactl registered alice");
+}
+
+/// Leaves the machine as the first release would have, with sshd protected, and upgrades it.
+fn upgrade_from_first_release(machine: &Machine) {
+    machine.sh("tfactl unprotect --all; systemctl stop 'tfa*'; rm /var/lib/tfad/registry.db*");
+    for name in ["key", "registry.db"] {
+        machine.write(&format!("/var/lib/tfad/{name}"), stored::read(name));
+    }
+    machine.write("/etc/ssh/sshd_config.d/00-tfa.conf", stored::read("sshd-drop-in"));
+    machine.sh("cd /var/lib/tfad; chown tfad: registry.db; chmod 600 registry.db
+         rule='auth required pam_tfa.so # tfactl protect: added'
+         sed -i \"/^@include common-auth/a $rule\" /etc/pam.d/sshd
+         systemctl restart ssh
+         dpkg --install /root/newer.deb");
+
+    let secrets: Value = serde_json::from_slice(&stored::read("secrets.json")).unwrap();
+    machine.admits_with(secrets["alice's unused recovery code"].as_str().unwrap());
+    machine.admits_with(&Device::from_uri(secrets["alice's phone"].as_str().unwrap()).code());
+    let store = &machine.sh("tfactl status --json").json()["store"];
+    assert_eq!(store["format"], store["newest_format"]);
+    machine.until("grep -x sshd /var/lib/tfactl/protected");
 }
 
 #[test]

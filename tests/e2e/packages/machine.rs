@@ -15,7 +15,7 @@ use super::deb;
 use super::release::Release;
 
 /// Their services stay off until a test starts them.
-const TOOLS: &[&str] =
+pub const TOOLS: &[&str] =
     &["make", "sssd-proxy", "libnss-extrausers", "fail2ban", "python3-systemd", "python3-aiosmtpd"];
 
 /// It has the user `alice`, a running sshd and `/root/tfa.deb`.
@@ -90,7 +90,7 @@ impl Machine {
 
     fn await_boot(&self, old_init: Option<u32>) {
         wait_until("systemd runs", || self.init().is_some_and(|init| Some(init) != old_init));
-        self.until("systemctl is-active multi-user.target ssh | grep -cx active | grep -x 2");
+        self.until("systemctl is-active multi-user.target; systemctl is-active ssh ssh.socket");
     }
 
     pub fn reboot(&self) {
@@ -162,16 +162,25 @@ impl Machine {
         terminal
     }
 
+    /// Runs a bash script as root, on a new terminal of the machine.
+    pub fn root_terminal(&self, script: &str) -> Terminal {
+        self.on_terminal(self.command(script))
+    }
+
+    fn on_terminal(&self, command: Command) -> Terminal {
+        let init = self.init().expect("the machine has stopped");
+        Terminal::spawn_in(format!("/proc/{init}/root/dev/pts").as_ref(), command)
+    }
+
     /// Runs a bash script as alice, in a new logind session on a new terminal. She is asked nothing.
     pub fn terminal(&self, script: &str) -> Terminal {
-        let init = self.init().expect("the machine has stopped");
         let mut command = self.command(
             r#"terminal=$(tty)
                exec systemd-run --quiet --wait --uid=alice --setenv=TERM=dumb -p PAMName=runuser-l \
                    -p TTYPath=$terminal -p StandardInput=tty -p StandardOutput=tty bash -ec "$0""#,
         );
         command.arg(script);
-        Terminal::spawn_in(format!("/proc/{init}/root/dev/pts").as_ref(), command)
+        self.on_terminal(command)
     }
 
     /// A PAM transaction with the installed module alone.
@@ -204,10 +213,15 @@ impl Machine {
 }
 
 /// Writes past the test runner's capture, which hides what a test that does not fail has printed.
+/// `make test` names a file in `TFA_SKIPPED`, and ends with what is in it.
 fn report_skip(why: &str) {
     let test = std::thread::current();
     let line = format!("SKIPPED {}: {why}\n", test.name().unwrap_or_default());
     io::stderr().write_all(line.as_bytes()).unwrap();
+    if let Some(list) = std::env::var_os("TFA_SKIPPED") {
+        let mut list = fs::File::options().append(true).open(list).unwrap();
+        list.write_all(line.as_bytes()).unwrap();
+    }
 }
 
 impl Drop for Machine {

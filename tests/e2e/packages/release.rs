@@ -12,6 +12,23 @@ const NOT_ON_THE_MIRROR: i32 = 77;
 /// Remove it to get newer packages.
 const CACHE: &str = "/var/cache/tfa-tests";
 
+/// The extra packages of the two roots that tests share, since each list costs a root. The first
+/// has the ways to become root, and the second has dbus-broker and the programs that tfa serves.
+pub const WAYS_TO_ROOT: &[&str] = &["sudo", "sudo-rs", "polkitd"];
+pub const SERVERS: &[&str] = &[
+    "sudo",
+    "sudo-rs",
+    "polkitd",
+    "dbus-broker",
+    "ansible-core",
+    "python3-apt",
+    "cockpit-ws",
+    "cockpit-bridge",
+    "curl",
+    "openvpn",
+    "postfix",
+];
+
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub enum Release {
     Debian12,

@@ -48,6 +48,30 @@ fn the_unit_lets_the_override_work_in_every_broken_state() {
 
 #[test]
 #[ignore = "needs root"]
+fn a_daemon_that_started_on_a_read_only_disk_serves_logins_once_that_is_writable() {
+    let (machine, phone) = Machine::protected();
+    machine.sh("systemctl stop tfad; mount --bind -o ro /var/lib/tfad /var/lib/tfad");
+    machine.sh("systemctl start tfad");
+    machine.attempt("tfactl status").exits(3).says("systemctl restart tfad");
+
+    machine.sh("mount -o remount,bind,rw /var/lib/tfad");
+    machine.until("tfactl status");
+    machine.admits_with(&phone.code());
+}
+
+#[test]
+#[ignore = "needs root"]
+fn status_does_not_take_the_daemons_word_for_the_bus() {
+    let machine = Machine::boot();
+    machine.sh("dpkg --install /root/tfa.deb");
+    machine.until("tfactl metrics | grep -x 'tfa_bus_connected 1'");
+    machine.sh("systemctl kill --signal=STOP dbus.service");
+    let status = machine.sh("tfactl status --json").says("does not answer there");
+    assert_eq!(status.json()["on_bus"], false);
+}
+
+#[test]
+#[ignore = "needs root"]
 fn mail_webhooks_programs_and_sssd_work_inside_the_sandbox() {
     let (machine, _) = Machine::protected();
     machine.write("/etc/tfa/tfad.toml", include_str!("outside.toml"));

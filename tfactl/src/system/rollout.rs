@@ -4,6 +4,7 @@ pub mod forecast;
 pub mod journal;
 pub mod patch;
 pub mod plan;
+pub mod record;
 pub mod removal;
 pub mod trial;
 pub mod witness;
@@ -18,6 +19,9 @@ use crate::error::{Error, Kind, Result};
 
 /// The directory for files that need not survive a reboot.
 const RUN_DIR: &str = "/run/tfactl";
+/// The directory of the trial's journal and of the record. It is outside the daemon's directory,
+/// since whoever writes the journal chooses what root writes.
+const STATE_DIR: &str = "/var/lib/tfactl";
 
 /// The right to change PAM's and sshd's files, which one process has at a time.
 pub struct Lock {

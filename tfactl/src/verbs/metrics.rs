@@ -2,10 +2,12 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 use serde_json::json;
-use tfad_api::admin::{DaemonStatus, Status};
+use tfad_api::admin::DaemonStatus;
 
+use super::status::Host;
 use crate::context::Context;
 use crate::error::{Answer, Result};
+use crate::system::losses::Losses;
 use crate::ui::output::escape;
 
 /// Print metrics in Prometheus text format
@@ -35,8 +37,10 @@ struct Sample {
 impl Args {
     pub fn run(self, context: &mut Context) -> Result<Answer> {
         let out = context.out;
-        let status = context.call(&Status {});
+        let host = Host::examine();
+        let status = host.status(context);
         let mut metrics = vec![gauge("tfa_up", "Whether tfad answered.", status.is_ok())];
+        metrics.extend(host.losses.as_ref().and_then(factor_lost));
         match &status {
             Ok(status) => metrics.extend(measure(status)),
             // A collector that ignores the exit status still learns that the daemon is down.
@@ -51,6 +55,20 @@ impl Args {
 fn gauge(name: &'static str, help: &'static str, value: impl Into<i128>) -> Metric {
     let samples = vec![Sample { labels: BTreeMap::new(), value: value.into() }];
     Metric { name, kind: "gauge", help, samples }
+}
+
+fn factor_lost(losses: &Losses) -> Option<Metric> {
+    let samples = Vec::from_iter(losses.0.iter().map(|(service, losses)| Sample {
+        labels: [("service", service.clone())].into(),
+        value: (!losses.is_empty()).into(),
+    }));
+    let help = "Whether a service that was protected now lets a login pass on one factor.";
+    (!samples.is_empty()).then_some(Metric {
+        name: "tfa_factor_lost",
+        kind: "gauge",
+        help,
+        samples,
+    })
 }
 
 fn measure(status: &DaemonStatus) -> Vec<Metric> {
@@ -77,7 +95,7 @@ fn measure(status: &DaemonStatus) -> Vec<Metric> {
             "When tfad started, as a Unix time.",
             status.started.as_second(),
         ),
-        gauge("tfa_bus_connected", "Whether tfad holds its name on the bus.", status.on_bus),
+        gauge("tfa_bus_connected", "Whether tfad answers on the bus.", status.on_bus),
         gauge("tfa_connections", "Open connections of callers.", status.connections),
         Metric {
             name: "tfa_logins_total",

@@ -13,7 +13,7 @@ use crate::system::pam::twins;
 use crate::system::rollout::forecast::Forecast;
 use crate::system::rollout::journal::Journal;
 use crate::system::rollout::plan::{self, Plan};
-use crate::system::rollout::{Lock, patch, trial};
+use crate::system::rollout::{Lock, patch, record, trial};
 use crate::ui::output::{Output, escape};
 use crate::ui::terminal::Interrupts;
 use crate::ui::time;
@@ -70,6 +70,9 @@ impl Args {
         let plan = self.plan()?;
         let names = plan.covered.join(", ");
         if plan.patches.is_empty() {
+            if !self.dry_run {
+                add_to_record(out, &lock, &plan);
+            }
             let text = format!("Already protected: {names}. Nothing is changed.");
             return self.report(out, &plan, &Findings::default(), text);
         }
@@ -95,6 +98,7 @@ impl Args {
         if self.yes {
             forecast.refuse_lockout()?;
             patch::apply(&plan.patches)?;
+            add_to_record(out, &lock, &plan);
             let text = format!("{protected}. Try a new login before you close this one.");
             return self.report(out, &plan, findings, text);
         }
@@ -158,5 +162,12 @@ impl Args {
             "findings": findings,
         });
         out.result(&value, text).map(|()| Answer::Yes)
+    }
+}
+
+/// Records the services for `tfactl recheck`. They are protected even if that fails.
+fn add_to_record(out: Output, lock: &Lock, plan: &Plan) {
+    if let Err(error) = record::add(lock, &plan.covered) {
+        out.warn(escape(&format!("a loss of this protection may go unnoticed: {error}")));
     }
 }

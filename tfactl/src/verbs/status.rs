@@ -1,13 +1,21 @@
+use std::path::Path;
+use std::time::Duration;
+
 use serde_json::json;
 use tfad_api::admin::{DaemonStatus, Status, StoreStatus};
 use tfad_api::audit::Verdict;
+use tfad_api::client::{self, Client, Endpoints};
 
 use crate::context::Context;
 use crate::error::{Answer, Result};
 use crate::system::doctor::stacks;
+use crate::system::losses::Losses;
 use crate::system::pam::stack::Tree;
 use crate::ui::output::{Output, count, escape, escape_lines, table};
 use crate::ui::time;
+
+/// How long tfad has to answer over the bus.
+const BUS_PATIENCE: Duration = Duration::from_secs(3);
 
 /// Show the state of tfad, and which services are protected
 ///
@@ -19,19 +27,65 @@ pub struct Args {}
 impl Args {
     pub fn run(self, context: &mut Context) -> Result<Answer> {
         let services = Services::of(&Tree::system());
-        let (mut value, text, ready) = match context.call(&Status {}) {
+        let host = Host::examine();
+        let (mut value, text, ready) = match host.status(context) {
             Ok(status) => (json!(status), describe(&status, &services), status.ready),
             Err(error) => {
                 Output::new(false).report(&error);
                 let text = format!("Protected services: {}", escape(&services.text()));
+                let text = text + &paragraphs(&host.problems);
                 (json!({ "error": error }), text, false)
             }
         };
         value["protected_services"] = json!(services.protected);
         value["unreadable_services"] = json!(services.unreadable);
+        value["lost_services"] = json!(host.losses.as_ref().map(Losses::services));
         context.out.result(&value, text)?;
         Ok(if ready { Answer::Yes } else { Answer::Failed })
     }
+}
+
+/// What tfactl finds on this host, and tfad cannot know.
+pub struct Host {
+    /// `None` if they are unknown.
+    pub losses: Option<Losses>,
+    problems: Vec<String>,
+}
+
+impl Host {
+    pub fn examine() -> Self {
+        match Losses::for_caller() {
+            Ok(losses) => {
+                Self { problems: losses.iter().flat_map(Losses::problems).collect(), losses }
+            }
+            Err(error) => {
+                let problem = format!("cannot tell what is still protected: {error}");
+                Self { losses: None, problems: vec![problem] }
+            }
+        }
+    }
+
+    /// Returns the daemon's status with the host's problems added. The daemon counts as on the bus
+    /// only if it answers there.
+    pub fn status(&self, context: &mut Context) -> Result<DaemonStatus> {
+        let mut status = context.call(&Status {})?;
+        if let Some(bus) = context.endpoints.bus.as_deref().filter(|_| status.on_bus)
+            && let Err(cause) = ping(bus)
+        {
+            status.on_bus = false;
+            status.problems.push(format!(
+                "tfad has joined the bus, but does not answer there: {cause}\n\
+                 Only logins that reach its socket work. See: journalctl --unit=tfad --unit=dbus"
+            ));
+        }
+        status.problems.extend(self.problems.iter().cloned());
+        Ok(status)
+    }
+}
+
+fn ping(bus: &Path) -> Result<(), client::Error> {
+    let mut client = Client::connect(&Endpoints::new(None, Some(bus.into())), BUS_PATIENCE)?;
+    client.call("org.freedesktop.DBus.Peer", "Ping", &()).map(drop)
 }
 
 /// What the PAM files say about this host's services. Reading them needs neither tfad nor root.
@@ -145,6 +199,10 @@ fn configuration(status: &DaemonStatus) -> String {
 
 /// Formats each of the daemon's problems as a paragraph, to follow other text.
 pub fn problems(status: &DaemonStatus) -> String {
+    paragraphs(&status.problems)
+}
+
+fn paragraphs(problems: &[String]) -> String {
     let paragraph = |problem: &String| format!("\n\nProblem: {}", escape_lines(problem));
-    status.problems.iter().map(paragraph).collect()
+    problems.iter().map(paragraph).collect()
 }

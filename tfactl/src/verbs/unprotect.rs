@@ -9,7 +9,7 @@ use crate::system::pam::stack::Tree;
 use crate::system::pam::twins;
 use crate::system::rollout::journal::Journal;
 use crate::system::rollout::patch::{self, Patch};
-use crate::system::rollout::{Lock, plan, removal};
+use crate::system::rollout::{Lock, plan, record, removal};
 use crate::system::sshd;
 use crate::ui::output::{Output, escape};
 use crate::ui::terminal::Interrupts;
@@ -61,6 +61,14 @@ impl Args {
         }
         let (asking, mut done) = (services_with_module(), Done::default());
         let ending = self.undo(out, &lock, &services, &mut done);
+        let freed = Vec::from_iter(&asking - &services_with_module());
+        let is_named = |service: &String| services.is_empty() || services.contains(service);
+        let is_over = |it: &String| freed.contains(it) || (ending.is_ok() && is_named(it));
+        if !self.trial
+            && let Err(error) = record::forget(&lock, is_over)
+        {
+            out.warn(escape(&format!("tfactl recheck will take this for a loss: {error}")));
+        }
 
         let undone = done.trial.iter().flat_map(|journal| &journal.patches);
         patch::remind_to_reload(out, undone.chain(&done.patches));
@@ -73,7 +81,6 @@ impl Args {
         let patches = patch::to_json(&done.patches);
         let mut value = json!({ "trial_undone": done.trial.is_some(), "changes": patches });
         if let Err(error) = ending {
-            let freed = Vec::from_iter(&asking - &services_with_module());
             let summary = match (lines.is_empty(), freed.join(", ").as_str()) {
                 (true, _) => "Nothing is changed.".into(),
                 (_, "") => "The changes above are made.".into(),

@@ -9,15 +9,12 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::patch::{self, Patch};
-use super::{Lock, RUN_DIR, make_private_directory};
+use super::{Lock, RUN_DIR, STATE_DIR, make_private_directory, record, removal};
 use crate::error::{Error, Result};
 use crate::system::pam::stack::Tree;
 use crate::system::pam::{edit, marks, wrapper};
 use crate::system::sshd::dropin;
 
-/// Where the journal is kept. It is outside the daemon's directory, since whoever writes the
-/// journal chooses what root writes.
-const DIRECTORY: &str = "/var/lib/tfactl";
 const JOURNAL: &str = "/var/lib/tfactl/trial.json";
 const UNIT: &str = "/etc/systemd/system/tfactl-trial.service";
 const UNIT_LINK: &str = "/etc/systemd/system/multi-user.target.wants/tfactl-trial.service";
@@ -68,7 +65,7 @@ impl Journal {
 
     /// Records the start of the trial. `program` is the path of tfactl, for the next boot to run.
     pub fn open(&self, _: &Lock, program: &Path) -> Result<()> {
-        make_private_directory(Path::new(DIRECTORY))?;
+        make_private_directory(Path::new(STATE_DIR))?;
         store(Path::new(JOURNAL), self)?;
         let link = Path::new(UNIT_LINK);
         if !link.parent().is_some_and(Path::is_dir) {
@@ -78,7 +75,7 @@ impl Journal {
             "[Unit]\n\
              Description=Undo the trial of tfactl protect that a reboot cut short\n\
              ConditionPathExists={JOURNAL}\n\
-             RequiresMountsFor={DIRECTORY}\n\
+             RequiresMountsFor={STATE_DIR}\n\
              Before=ssh.service sshd.service systemd-user-sessions.service\n\n\
              [Service]\n\
              Type=oneshot\n\
@@ -90,13 +87,16 @@ impl Journal {
         patch::write(Path::new(UNIT), Some(unit.as_bytes()))
     }
 
-    pub fn keep(&self, _: &Lock, why: &str) -> Result<()> {
+    pub fn keep(&self, lock: &Lock, why: &str) -> Result<()> {
         for patch in self.patches.iter().filter(|patch| !patch.is_for_sshd()) {
             let text = patch::read(&patch.path)?;
             let text = text.map(|text| marks::without_trial_rule(&text));
             patch::apply(Patch::to(&patch.path, text)?.as_slice())?;
         }
-        self.close(true, why)
+        self.close(true, why)?;
+        // The change stands either way, and `tfactl recheck` finds its marks later.
+        let _ = record::add(lock, &self.services);
+        Ok(())
     }
 
     /// Restores as many files as it can. If one cannot be, the trial stays open.
@@ -110,8 +110,8 @@ impl Journal {
         for path in [JOURNAL, UNIT_LINK, UNIT] {
             patch::write(Path::new(path), None)?;
         }
-        // It stays if the admin has put something into it.
-        let _ = fs::remove_dir(DIRECTORY);
+        // It stays if it holds anything else.
+        let _ = fs::remove_dir(STATE_DIR);
         let (started, why) = (self.started, why.into());
         store(&outcome_file(), &Outcome { started, kept, why })
     }

@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use super::patch::{self, Patch};
+use super::record;
 use crate::error::{Error, Kind, Result};
 use crate::system::pam::evaluate::Analysis;
 use crate::system::pam::role::Role;
@@ -43,7 +44,8 @@ pub fn plan(original: &Tree, named: Option<&[String]>) -> Result<Removal> {
     let (mut tree, mut patches, mut refusal) = (original.clone(), Vec::new(), None);
     for service in &services {
         let file = tree.own_file(service);
-        if original.find(service).is_none() {
+        // A service whose file has gone with its program can still be taken off the record.
+        if original.find(service).is_none() && !record::load()?.contains(service) {
             return Err(original.no_such_service(service));
         }
         if file.is_symlink() || !file.exists() {
