@@ -4,6 +4,7 @@
 //! could be a secret.
 
 mod csv;
+mod doubt;
 mod field;
 mod google;
 mod oath;
@@ -15,10 +16,11 @@ mod uri;
 
 use clap::ValueEnum;
 use jiff::ZonedDateTime;
-use tfad_api::admin::{Algorithm, DeviceKind, Seed};
+use tfad_api::admin::{Algorithm, DeviceKind, Parameter, Seed};
 use tfad_api::secret::Secret;
 use zeroize::Zeroizing;
 
+pub use self::csv::Mapping;
 pub use self::field::{SecretEncoding, digits, kind, period};
 pub use self::pskc::NumberEncoding;
 
@@ -33,11 +35,11 @@ pub enum Format {
     Google,
     /// The users file of pam_oath
     Oath,
-    /// otpauth:// URIs, one a line
+    /// otpauth:// URIs, one a line, or Google Authenticator's export
     Uri,
-    /// A table of hardware tokens, as for Microsoft Entra or privacyIDEA
+    /// A table of hardware tokens, as for Microsoft Entra or privacyIDEA, or a YubiKey log
     Csv,
-    /// A token vendor's XML file (RFC 6030)
+    /// A token vendor's XML file (RFC 6030, or SafeNet's)
     Pskc,
 }
 
@@ -50,6 +52,9 @@ pub struct Options {
     pub encoding: Option<&'static encoding_rs::Encoding>,
     pub secret_encoding: Option<SecretEncoding>,
     pub number_encoding: Option<NumberEncoding>,
+    pub columns: Vec<Mapping>,
+    /// The only token that will be imported.
+    pub serial: Option<String>,
     pub kind: Option<DeviceKind>,
     pub algorithm: Option<Algorithm>,
     pub digits: Option<u8>,
@@ -59,6 +64,37 @@ pub struct Options {
     pub key: Option<Zeroizing<Vec<u8>>>,
     /// The content of `--passphrase-file`.
     pub passphrase: Option<Zeroizing<Vec<u8>>>,
+}
+
+/// The parameters that a file gives for one device.
+#[derive(Clone, Copy, Default)]
+struct Stated {
+    algorithm: Option<Algorithm>,
+    digits: Option<u8>,
+    period: Option<u32>,
+}
+
+impl Stated {
+    /// What pam_google_authenticator and pam_oath use unless their files say otherwise.
+    const USUAL: Self = Self {
+        algorithm: Some(Algorithm::HmacSHA1),
+        digits: Some(DEFAULT_DIGITS),
+        period: Some(DEFAULT_PERIOD),
+    };
+}
+
+/// What a file holds.
+#[derive(Debug, Default)]
+pub struct Contents {
+    pub entries: Vec<Entry>,
+    /// What the reader should know about the whole file, such as a column that was not read.
+    pub notes: Vec<String>,
+}
+
+impl From<Vec<Entry>> for Contents {
+    fn from(entries: Vec<Entry>) -> Self {
+        Self { entries, notes: Vec::new() }
+    }
 }
 
 /// One device, as a file describes it.
@@ -71,10 +107,12 @@ pub struct Entry {
     pub notes: Vec<String>,
     /// The device's secret and settings, or why the entry cannot be imported.
     pub seed: Result<Seed, String>,
+    /// Whether the entry has no seed on purpose, as for a token of a kind that tfa has no use for.
+    pub is_skipped: bool,
 }
 
 /// Parses a file into entries. An error says why none of the file can be imported.
-pub fn parse(format: Format, bytes: &[u8], options: &Options) -> Result<Vec<Entry>, String> {
+pub fn parse(format: Format, bytes: &[u8], options: &Options) -> Result<Contents, String> {
     let text = text::decode(bytes, options.encoding)?;
     if text.content.trim().is_empty() {
         return Err("it is empty".into());
@@ -83,17 +121,18 @@ pub fn parse(format: Format, bytes: &[u8], options: &Options) -> Result<Vec<Entr
     if format != Format::Pskc {
         text::limit_lines(&text.content)?;
     }
-    let mut entries = match format {
-        Format::Google => google::parse(&text.content, options),
-        Format::Oath => oath::parse(&text.content, options),
+    let mut contents = match format {
+        Format::Google => google::parse(&text.content, options).into(),
+        Format::Oath => oath::parse(&text.content, options).into(),
         Format::Uri => uri::parse(&text.content, options),
         Format::Csv => csv::parse(&text.content, options)?,
-        Format::Pskc => pskc::parse(&text.content, options)?,
+        Format::Pskc => pskc::parse(&text.content, options)?.into(),
     };
-    if entries.is_empty() {
+    if contents.entries.is_empty() {
         return Err("it holds no entry of this format".into());
     }
-    for entry in &mut entries {
+    for entry in &mut contents.entries {
+        entry.notes.extend(entry.seed.as_ref().ok().and_then(long_secret_note));
         if text.guessed && entry.has_accents() {
             let note = "read as Windows-1252; if that is wrong, name the code page with --encoding";
             entry.notes.push(note.into());
@@ -104,7 +143,16 @@ pub fn parse(format: Format, bytes: &[u8], options: &Options) -> Result<Vec<Entr
             entry.serial.take_if(|it| field::could_be_secret(it));
         }
     }
-    Ok(entries)
+    Ok(contents)
+}
+
+/// Points out that SHA-1 is assumed for a secret as long as the output of another hash.
+fn long_secret_note(seed: &Seed) -> Option<String> {
+    let bits = seed.secret.expose().len() * 4;
+    let is_assumed =
+        seed.algorithm == Algorithm::HmacSHA1 && seed.assumed.contains(&Parameter::Algorithm);
+    (is_assumed && matches!(bits, 224 | 256 | 384 | 512))
+        .then(|| format!("a secret of {bits} bits is often for SHA-{bits}, so try a code"))
 }
 
 /// Fails if the text is in another format. Vendors send either XML or a table, and the errors of
@@ -112,7 +160,9 @@ pub fn parse(format: Format, bytes: &[u8], options: &Options) -> Result<Vec<Entr
 fn refuse_other_format(format: Format, text: &str) -> Result<(), &'static str> {
     let text = text.trim_start();
     let has_markup = text.starts_with('<');
-    let is_xml = text.starts_with("<?xml") || (has_markup && text.contains("KeyContainer"));
+    let has_root = |root| text.contains(root);
+    let roots = ["KeyContainer", "keycontainer", "SecretContainer", "<Tokens"];
+    let is_xml = text.starts_with("<?xml") || (has_markup && roots.into_iter().any(has_root));
     match format {
         Format::Pskc if !has_markup => Err("it is not XML; for a table, use tfactl import csv"),
         Format::Pskc => Ok(()),
@@ -125,10 +175,16 @@ impl Entry {
     /// Makes the entry for one line. `read` fills in the user, the serial and the notes as far as
     /// it gets.
     fn read(line: usize, read: impl FnOnce(&mut Self) -> Result<Seed, String>) -> Self {
-        let mut entry =
-            Self { line, user: None, serial: None, notes: Vec::new(), seed: Err(String::new()) };
+        let (notes, seed) = (Vec::new(), Err(String::new()));
+        let mut entry = Self { line, user: None, serial: None, notes, seed, is_skipped: false };
         entry.seed = read(&mut entry);
         entry
+    }
+
+    /// Marks the entry as left out on purpose. Returns `reason`, to take the place of its seed.
+    fn skip(&mut self, reason: String) -> String {
+        self.is_skipped = true;
+        reason
     }
 
     fn has_accents(&self) -> bool {
@@ -140,8 +196,16 @@ impl Entry {
 }
 
 impl Options {
-    /// Makes the seed of a device for which the file gives only the kind and the secret.
-    fn seed(&self, kind: DeviceKind, secret: &[u8]) -> Result<Seed, String> {
+    /// Makes the seed of a device. A parameter comes from the file, else from a flag, and else it
+    /// is assumed.
+    fn seed(&self, kind: DeviceKind, secret: &[u8], stated: Stated) -> Result<Seed, String> {
+        let algorithm = stated.algorithm.or(self.algorithm);
+        let (digits, period) = (stated.digits.or(self.digits), stated.period.or(self.period));
+        let assumed = [
+            algorithm.is_none().then_some(Parameter::Algorithm),
+            digits.is_none().then_some(Parameter::Digits),
+            (period.is_none() && kind == DeviceKind::Totp).then_some(Parameter::Period),
+        ];
         let (behind, ahead) = match kind {
             DeviceKind::Totp => [self.window.unwrap_or(DEFAULT_TOTP_WINDOW); 2].into(),
             DeviceKind::Hotp => (0, self.window.unwrap_or(DEFAULT_LOOK_AHEAD)),
@@ -149,9 +213,10 @@ impl Options {
         Ok(Seed {
             secret: field::secret(secret)?,
             kind,
-            algorithm: self.algorithm.unwrap_or_default(),
-            digits: self.digits.unwrap_or(DEFAULT_DIGITS),
-            period_seconds: self.period.unwrap_or(DEFAULT_PERIOD),
+            algorithm: algorithm.unwrap_or_default(),
+            digits: digits.unwrap_or(DEFAULT_DIGITS),
+            period_seconds: period.unwrap_or(DEFAULT_PERIOD),
+            assumed: assumed.into_iter().flatten().collect(),
             drift_steps: 0,
             behind,
             ahead,

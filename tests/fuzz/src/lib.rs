@@ -69,7 +69,7 @@ fn import(bytes: &[u8]) {
         ..Options::default()
     };
     for format in [Format::Google, Format::Oath, Format::Uri, Format::Csv, Format::Pskc] {
-        let entries = formats::parse(format, bytes, &options).unwrap_or_default();
+        let entries = formats::parse(format, bytes, &options).unwrap_or_default().entries;
         for seed in entries.into_iter().filter_map(|entry| entry.seed.ok()) {
             assert!(!seed.secret.expose().is_empty() && (6..=8).contains(&seed.digits));
         }

@@ -1,91 +1,65 @@
-//! Tables of hardware tokens: any that has a header, and privacyIDEA's, which has none.
+//! Tables of hardware tokens, with a header or in one of the known layouts without one.
 
+mod column;
 mod layout;
+mod table;
+mod unread;
+mod yubico;
 
-use csv::{ReaderBuilder, StringRecord};
-use tfad_api::admin::{DeviceKind, Seed};
+use std::collections::BTreeSet;
 
-use self::layout::{Column, Layout};
-use super::{Entry, Options, SecretEncoding, field};
+use tfad_api::admin::{Algorithm, DeviceKind, Parameter, Seed};
 
-const DELIMITERS: [u8; 4] = *b",;\t|";
-/// How many lines of title and comments may stand above a table.
-const LONGEST_PREAMBLE: usize = 100;
+use self::column::Column;
+pub use self::column::Mapping;
+use self::layout::Layout;
+use self::table::Row;
+use self::unread::Unread;
+use super::{Contents, Entry, Options, SecretEncoding, Stated, field};
 
-struct Row {
-    line: usize,
-    cells: Vec<String>,
-    /// Whether a quote is left open, so that the row includes the lines after it.
-    runs_on: bool,
+/// What it takes to turn a row into a device.
+struct Reader<'a> {
+    layout: &'a Layout,
+    unread: &'a Unread,
+    encoding: SecretEncoding,
+    /// Whether a secret's length gives the hash of a row that names none.
+    hash_by_length: bool,
+    options: &'a Options,
 }
 
-pub fn parse(text: &str, options: &Options) -> Result<Vec<Entry>, String> {
-    let (delimiter, layout) = find_layout(text).ok_or(
+pub fn parse(text: &str, options: &Options) -> Result<Contents, String> {
+    let mappings = options.columns.as_slice();
+    let headed = table::find(text, |row| Layout::of_header(row, mappings));
+    if headed.is_none()
+        && mappings.is_empty()
+        && let Some((delimiter, log)) = table::find(text, yubico::Log::of)
+    {
+        return Ok(log.parse(table::rows(text, delimiter), options));
+    }
+    let bare = || table::find(text, |row| Layout::of_token(row, text, mappings));
+    let (delimiter, mut layout) = headed.or_else(bare).ok_or(
         "its columns are unknown\n\
-         Add a header line that names them, such as: serial,secret,type,digits,period",
+         Add a header line that names them, such as: serial,secret,type,digits,period\n\
+         Or name them by number, as in: --column 1=serial --column 3=secret",
     )?;
-    let rows: Vec<Row> = rows(text, delimiter)
-        .filter(|row| row.line >= layout.first_line && !layout.is_header(row))
-        .collect();
+    let rows = table::rows(text, delimiter).filter(|row| !row.is_comment());
+    let (titles, rows): (Vec<Row>, Vec<Row>) =
+        rows.filter(|row| !layout.is_header(row)).partition(|row| layout.is_title(row));
+    layout.fit_to(&titles, &rows, mappings)?;
+
+    let unread = Unread::of(&layout, &rows);
     let encoding = match options.secret_encoding.or(layout.secret_encoding) {
         Some(encoding) => encoding,
         None => secret_encoding(&rows, &layout)?,
     };
-    let read = |row: &Row| Entry::read(row.line, |it| device(row, &layout, encoding, options, it));
-    Ok(rows.iter().map(read).collect())
-}
-
-/// Finds the delimiter and the columns. A header is preferred to a row that merely looks like a
-/// token.
-fn find_layout(text: &str) -> Option<(u8, Layout)> {
-    let top = text.split_inclusive('\n').take(LONGEST_PREAMBLE);
-    let top = &text[..top.map(str::len).sum()];
-    let find = |layout: &dyn Fn(&Row) -> Option<Layout>| {
-        let first = |delimiter| rows(top, delimiter).find_map(|row| layout(&row));
-        let found = DELIMITERS.map(|delimiter| Some((delimiter, first(delimiter)?)));
-        found.into_iter().flatten().min_by_key(|(_, layout)| layout.first_line)
-    };
-    find(&Layout::of_header).or_else(|| find(&Layout::of_privacyidea))
-}
-
-/// Returns the rows that are neither empty nor comments.
-fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = Row> {
-    let reader = ReaderBuilder::new()
-        .delimiter(delimiter)
-        .has_headers(false)
-        .flexible(true)
-        .from_reader(text.as_bytes());
-    let row = move |record: StringRecord| {
-        let position = record.position()?;
-        // A record's position is that of the empty lines before it.
-        let rest = text.as_bytes().get(usize::try_from(position.byte()).ok()?..)?;
-        let empty_lines = rest.iter().take_while(|&&byte| byte == b'\n').count();
-        let breaks_a_row = |cell: &str| {
-            let mut later_lines = cell.lines().skip(1);
-            later_lines
-                .any(|line| line.contains(char::from(delimiter)) && field::could_be_secret(line))
-        };
-        Some(Row {
-            line: usize::try_from(position.line()).ok()? + empty_lines,
-            cells: record.iter().map(|cell| unwrap_cell(cell).into()).collect(),
-            runs_on: record.iter().any(breaks_a_row),
-        })
-    };
-    // Text in memory with rows of any length gives the reader nothing to fail on.
-    let rows = reader.into_records().flatten().filter_map(row);
-    rows.filter(|row| {
-        let first = row.cells.iter().find(|cell| !cell.is_empty());
-        first.is_some_and(|cell| !cell.starts_with('#') || Layout::of_header(row).is_some())
+    let hash_by_length = hash_by_length(&rows, &layout, encoding, options);
+    let reader = Reader { layout: &layout, unread: &unread, encoding, hash_by_length, options };
+    let read = |row: &Row| Entry::read(row.line, |entry| reader.device(row, entry));
+    let titles = titles.iter().filter(|_| !layout.has_header()).map(Row::title_note);
+    Ok(Contents {
+        entries: rows.iter().map(read).collect(),
+        notes: titles.chain(unread.note()).collect(),
     })
-}
-
-/// Takes off quotes after a blank, and the `="007"` and `'007` that keep a spreadsheet's zeros.
-fn unwrap_cell(cell: &str) -> &str {
-    let cell = cell.trim();
-    let between = |start: &str, end: &str| cell.strip_prefix(start)?.strip_suffix(end);
-    let quotes = [("=\"", "\""), ("\"", "\""), ("'", "'"), ("'", "")];
-    let inner = quotes.iter().find_map(|(start, end)| between(start, end));
-    inner.unwrap_or(cell).trim()
 }
 
 /// Decides whether the secrets are hex or base32. The alphabets overlap, so all secrets are looked
@@ -108,66 +82,88 @@ fn secret_encoding(rows: &[Row], layout: &Layout) -> Result<SecretEncoding, Stri
     }
 }
 
-fn device(
-    row: &Row,
+/// Whether the secrets' lengths give their hashes, as in privacyIDEA and LinOTP. Other systems
+/// write the same columns and have no such rule, so `--algorithm` may overrule it. But in a file
+/// of mixed lengths, a longer hash is meant for the longer secrets only.
+fn hash_by_length(
+    rows: &[Row],
     layout: &Layout,
     encoding: SecretEncoding,
     options: &Options,
-    entry: &mut Entry,
-) -> Result<Seed, String> {
-    if row.runs_on {
-        return Err("a quote is not closed, so the lines after it were not read".into());
-    }
-    layout.validate(row)?;
-    let cell = |column| layout.cell(row, column);
-    entry.serial = cell(Column::Serial).map(Into::into);
-    // Entra's files double an apostrophe in a name.
-    entry.user = cell(Column::User).map(|user| user.replace("''", "'"));
-    if cell(Column::Serial).is_some_and(is_rounded) {
-        return Err("a spreadsheet has rounded the serial; format its column as text".into());
-    }
-    let secret = cell(Column::Secret).unwrap_or_default();
-    if is_rounded(secret) {
-        return Err("a spreadsheet has rounded the secret; format its column as text".into());
-    }
-    let secret = encoding.decode(secret)?;
-
-    let (period, counter) = (cell(Column::Period), cell(Column::Counter));
-    let kind = match (cell(Column::Type), options.kind, period, counter) {
-        (Some(kind), ..) => field::kind(kind)?,
-        (None, Some(kind), ..) => kind,
-        (None, None, Some(_), None) => DeviceKind::Totp,
-        (None, None, None, Some(_)) => DeviceKind::Hotp,
-        _ => return Err("the row does not give the type; pass --type totp or --type hotp".into()),
+) -> bool {
+    let is_mixed = || {
+        let is_wanted = |row: &&Row| {
+            options.serial.as_deref().is_none_or(|it| layout.cell(row, Column::Serial) == Some(it))
+        };
+        let secret = |row| encoding.decode(layout.cell(row, Column::Secret)?).ok();
+        let secrets = rows.iter().filter(is_wanted).filter_map(secret);
+        let hashes = secrets.map(|secret| field::hash_for(&secret).hash_name());
+        hashes.collect::<BTreeSet<_>>().len() > 1
     };
-    let mut seed = options.seed(kind, &secret)?;
-    match cell(Column::Algorithm) {
-        Some(algorithm) => seed.algorithm = field::algorithm(algorithm)?,
-        // privacyIDEA picks the hash by the secret's length, and other readers do not.
-        None if !layout.has_header() && options.algorithm.is_none() => {
-            if let length @ (32 | 64) = secret.len() {
-                let bits = length * 8;
-                return Err(format!(
-                    "a secret of {bits} bits leaves the hash open; \
-                     pass --algorithm sha{bits} or --algorithm sha1"
-                ));
-            }
-        }
-        None => {}
-    }
-    seed.digits = cell(Column::Digits).map_or(Ok(seed.digits), field::digits)?;
-    let either = cell(Column::PeriodOrCounter);
-    match (kind, period.or(either), counter.or(either)) {
-        (DeviceKind::Totp, Some(period), _) => seed.period_seconds = field::period(period)?,
-        (DeviceKind::Hotp, _, Some(counter)) => seed.next = field::counter(counter)?,
-        _ => {}
-    }
-    seed.pin = cell(Column::Pin).map(Into::into);
-    Ok(seed)
+    layout.is_privacyidea()
+        && options.algorithm.is_none_or(|flag| flag != Algorithm::HmacSHA1 && is_mixed())
 }
 
-/// Whether a spreadsheet has rounded the cell, as in `1.23457E+11`.
-fn is_rounded(cell: &str) -> bool {
-    let is_number = |text: &str| text.replace(',', ".").parse::<f64>().is_ok();
-    (cell.contains("E+") || cell.contains("e+")) && is_number(cell)
+impl Reader<'_> {
+    fn device(&self, row: &Row, entry: &mut Entry) -> Result<Seed, String> {
+        self.layout.validate(row)?;
+        let cell = |column| self.layout.cell(row, column);
+        entry.serial = cell(Column::Serial).map(Into::into);
+        // Entra's files double an apostrophe in a name.
+        entry.user = cell(Column::User).map(|user| user.replace("''", "'"));
+        table::refuse_rounded("serial", cell(Column::Serial).unwrap_or_default())?;
+        let secret = cell(Column::Secret).unwrap_or_default();
+        table::refuse_rounded("secret", secret)?;
+        if secret.is_empty() {
+            return Err("the secret is missing".into());
+        }
+        if is_base64(secret) {
+            return Err("the secret looks like base64; a table needs hexadecimal or base32".into());
+        }
+        let secret = self.encoding.decode(secret)?;
+
+        let (period, counter) = (cell(Column::Period), cell(Column::Counter));
+        let named = cell(Column::Type).map(field::kind).transpose()?.or(self.options.kind);
+        let kind = match (named, period, counter) {
+            (Some(kind), ..) => kind,
+            (None, Some(_), None) => DeviceKind::Totp,
+            (None, None, Some(_)) => DeviceKind::Hotp,
+            _ => {
+                return Err("the row does not give the type; pass --type totp or --type hotp".into());
+            }
+        };
+        let either = self.layout.period_or_counter(row, kind)?;
+        let period = period.or(either).filter(|_| kind == DeviceKind::Totp);
+        let counter = counter.or(either).filter(|_| kind == DeviceKind::Hotp);
+        let stated = Stated {
+            algorithm: cell(Column::Algorithm).map(field::algorithm).transpose()?,
+            digits: cell(Column::Digits).map(field::digits).transpose()?,
+            period: period.map(field::period).transpose()?,
+        };
+        let mut seed = self.options.seed(kind, &secret, stated)?;
+        seed.next = counter.map_or(Ok(0), field::counter)?;
+        seed.pin = cell(Column::Pin).map(Into::into);
+        // Some systems fill a counter column for time-based tokens too.
+        if named.is_none() && kind == DeviceKind::Hotp {
+            seed.assumed.insert(Parameter::Kind);
+        }
+        if self.hash_by_length && stated.algorithm.is_none() {
+            seed.algorithm = field::hash_for(&secret);
+            if self.options.algorithm != Some(seed.algorithm) {
+                seed.assumed.insert(Parameter::Algorithm);
+                let note = "the secrets differ in length, so its own length gives its hash; \
+                            to overrule that, import it alone with --serial";
+                entry.notes.extend(self.options.algorithm.map(|_| note.into()));
+            }
+        }
+        self.unread.check(row, self.layout, &seed)?;
+        Ok(seed)
+    }
+}
+
+/// Whether `secret` is padded as only base64 is. Its letters could pass for base32.
+fn is_base64(secret: &str) -> bool {
+    let has = |case: fn(&u8) -> bool| secret.as_bytes().iter().any(case);
+    let is_padded = secret.ends_with('=') && secret.len() % 8 == 4;
+    is_padded && has(u8::is_ascii_lowercase) && has(u8::is_ascii_uppercase)
 }

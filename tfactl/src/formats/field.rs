@@ -83,7 +83,10 @@ pub fn digits(text: &str) -> Result<u8, String> {
 }
 
 pub fn period(text: &str) -> Result<u32, String> {
-    number("the period in seconds", text, limits::PERIOD)
+    let unit = text.trim_start_matches(|symbol: char| !symbol.is_alphabetic());
+    let is_seconds = ["s", "sec", "secs", "seconds"].contains(&unit.to_lowercase().as_str());
+    let seconds = text.strip_suffix(unit).filter(|_| is_seconds).unwrap_or(text);
+    number("the period in seconds", seconds, limits::PERIOD)
 }
 
 pub fn counter(text: &str) -> Result<u64, String> {
@@ -94,12 +97,34 @@ pub fn algorithm(text: &str) -> Result<Algorithm, String> {
     text.parse().map_err(|_| "the algorithm must be SHA-1, SHA-256 or SHA-512".into())
 }
 
+/// The hash that privacyIDEA and LinOTP take for a secret whose file names none.
+pub fn hash_for(secret: &[u8]) -> Algorithm {
+    match secret.len() {
+        32 => Algorithm::HmacSHA256,
+        64 => Algorithm::HmacSHA512,
+        _ => Algorithm::HmacSHA1,
+    }
+}
+
+/// Parses a type, which may be a URI as in PSKC.
 pub fn kind(text: &str) -> Result<DeviceKind, String> {
-    match text.to_ascii_lowercase().as_str() {
-        "totp" => Ok(DeviceKind::Totp),
-        "hotp" => Ok(DeviceKind::Hotp),
+    match plain(text.rsplit([':', '#']).next().unwrap_or_default()).as_str() {
+        "totp" | "oathtotp" | "timebased" => Ok(DeviceKind::Totp),
+        "hotp" | "oathhotp" | "eventbased" | "counterbased" => Ok(DeviceKind::Hotp),
         _ => Err("the type must be totp or hotp".into()),
     }
+}
+
+/// The account in an app's label, `ISSUER:ACCOUNT`.
+pub fn account(label: &str) -> Option<String> {
+    let account = label.rsplit(':').next().unwrap_or_default().trim();
+    (!account.is_empty()).then(|| account.into())
+}
+
+/// The letters and digits of a name, in lower case.
+pub fn plain(name: &str) -> String {
+    let symbols = name.chars().filter(char::is_ascii_alphanumeric);
+    symbols.map(|symbol| symbol.to_ascii_lowercase()).collect()
 }
 
 #[cfg(test)]

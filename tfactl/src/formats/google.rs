@@ -5,7 +5,7 @@ use tfad_api::limits::{IMPORT_DRIFT, SCRATCH_CODES};
 use tfad_api::secret::Secret;
 use zeroize::Zeroizing;
 
-use super::{Entry, Options, SecretEncoding, field, text};
+use super::{Entry, Options, SecretEncoding, Stated, field, text};
 
 const DEFAULT_WINDOW: u32 = 3;
 
@@ -60,11 +60,11 @@ fn device(
     let window = window.unwrap_or(DEFAULT_WINDOW);
     let counter = settings.get("HOTP_COUNTER", entry, |_, value| field::counter(value))?;
     if let Some(next @ 1..) = counter {
-        let mut seed = options.seed(DeviceKind::Hotp, &secret)?;
+        let mut seed = options.seed(DeviceKind::Hotp, &secret, Stated::USUAL)?;
         (seed.next, seed.ahead) = (next, window - 1);
         return Ok(seed);
     }
-    let mut seed = options.seed(DeviceKind::Totp, &secret)?;
+    let mut seed = options.seed(DeviceKind::Totp, &secret, Stated::USUAL)?;
     if settings.find("TOTP_AUTH").is_none() {
         return Err("it has neither TOTP_AUTH nor an HOTP_COUNTER above 0".into());
     }

@@ -3,7 +3,7 @@
 use jiff::civil::DateTime;
 use tfad_api::admin::{DeviceKind, Seed};
 
-use super::{Entry, Options, SecretEncoding, field, text};
+use super::{Entry, Options, SecretEncoding, Stated, field, text};
 
 /// What pam_oath uses without `window=`.
 const DEFAULT_WINDOW: u32 = 5;
@@ -31,7 +31,7 @@ fn device(words: &[&str], options: &Options, entry: &mut Entry) -> Result<Seed, 
     )?;
     let kind = period.map_or(DeviceKind::Hotp, |_| DeviceKind::Totp);
     let secret = SecretEncoding::Hex.decode(secret)?;
-    let mut seed = options.seed(kind, &secret)?;
+    let mut seed = options.seed(kind, &secret, Stated::USUAL)?;
     seed.digits = digits;
     match pin {
         "-" => {}

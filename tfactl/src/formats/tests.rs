@@ -20,7 +20,7 @@ fn options() -> Options {
 
 fn read(format: Format, text: &str) -> Result<Vec<Entry>, String> {
     let text = text.replace("{hex}", HEX).replace("{base32}", BASE32);
-    parse(format, text.as_bytes(), &options())
+    parse(format, text.as_bytes(), &options()).map(|contents| contents.entries)
 }
 
 fn seed(format: Format, text: &str) -> Seed {
@@ -133,7 +133,7 @@ fn what_a_file_leaves_open_is_asked_for_by_its_flag() {
         ("serial,secret,type\n1,ABCDEF234567ABCDEF234567,totp", "--secret-encoding"),
         ("serial,secret,type\n1,{hex},totp\n2,{base32},totp", "--secret-encoding"),
         ("1,{hex}", "--type"),
-        ("1,{hex}313233343536373839303132,totp", "--algorithm"),
+        ("1,{hex},7", "--type"),
     ] {
         assert!(complaint(Csv, text).contains(flag), "{text}");
     }
@@ -149,7 +149,7 @@ fn a_bad_entry_is_named_by_its_line_and_cause() {
         (Oath, "HOTP alice - 00", "1: the secret has 8 bits"),
         (Uri, "otpauth://totp/a?secret={base32}\nalice", "2: the line is no"),
         (Uri, "otpauth://totp/a?secret={base32}&digits=6&digits=8", "twice"),
-        (Uri, "otpauth-migration://offline?data=x", "export bundle"),
+        (Uri, "otpauth-migration://offline?data=x", "damaged"),
         (Csv, "1,{hex},totp\n\n\n1.23457E+11,{hex},totp", "4: a spreadsheet"),
         (Csv, "1,31x2,totp\n2,{hex},totp", "1: the secret is not hex"),
         (Csv, "1,{hex},totp\n\"2,{hex},totp\n3,{hex},totp", "2: a quote"),
@@ -218,7 +218,7 @@ proptest! {
             2 => marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
             _ => text.chars().map(|c| u8::try_from(c).unwrap()).collect(),
         };
-        let [entry] = parse(format, &bytes, &options()).unwrap().try_into().unwrap();
+        let [entry] = parse(format, &bytes, &options()).unwrap().entries.try_into().unwrap();
         let seed = entry.seed.unwrap();
         prop_assert_eq!(seed.secret.expose(), HEXLOWER.encode(&secret));
         prop_assert_eq!((seed.kind, seed.next), (DeviceKind::Hotp, next));

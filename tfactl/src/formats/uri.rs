@@ -1,34 +1,42 @@
 //! `otpauth://TYPE/ISSUER:ACCOUNT?secret=…` URIs, one a line.
 
-use std::collections::HashMap;
+mod migration;
+
+use std::collections::BTreeMap;
 
 use percent_encoding::percent_decode_str;
 use tfad_api::admin::{DeviceKind, Seed};
 use zeroize::Zeroizing;
 
-use super::{Entry, Options, SecretEncoding, field, text};
+use super::doubt::Setting;
+use super::{Contents, Entry, Options, SecretEncoding, Stated, field, text};
 
 const SCHEME: &str = "otpauth://";
+const EXPORT_SCHEME: &str = "otpauth-migration://";
+const KNOWN: [&str; 5] = ["secret", "algorithm", "digits", "period", "counter"];
 
-pub fn parse(text: &str, options: &Options) -> Vec<Entry> {
+pub fn parse(text: &str, options: &Options) -> Contents {
     let is_uri = |line: &str| {
         let line = Zeroizing::new(line.to_ascii_lowercase());
         line.contains("://") || line.contains("secret=")
     };
-    text::lines(text)
-        .filter(|(_, line)| !line.starts_with('#'))
-        // What stands above the first URI is a title.
-        .skip_while(|(_, line)| !is_uri(line))
-        .map(|(number, line)| Entry::read(number, |entry| device(line, options, entry)))
-        .collect()
+    let lines = text::lines(text).filter(|(_, line)| !line.starts_with('#'));
+    let (mut entries, mut exports) = (Vec::new(), migration::Exports::default());
+    // What stands above the first URI is a title.
+    for (number, line) in lines.skip_while(|(_, line)| !is_uri(line)) {
+        let read = find_uri(line).and_then(|(scheme, uri)| match scheme {
+            EXPORT_SCHEME => exports.read(number, uri, options),
+            _ => Ok(vec![Entry::read(number, |entry| device(uri, options, entry))]),
+        });
+        entries.extend(read.unwrap_or_else(|it| vec![Entry::read(number, |_| Err(it.into()))]));
+    }
+    Contents { entries, notes: exports.notes().collect() }
 }
 
-fn device(line: &str, options: &Options, entry: &mut Entry) -> Result<Seed, String> {
-    let (path, query) = after_scheme(line)?.split_once('?').ok_or("the URI has no secret")?;
+fn device(uri: &str, options: &Options, entry: &mut Entry) -> Result<Seed, String> {
+    let (path, query) = uri.split_once('?').ok_or("the URI has no secret")?;
     let (kind, label) = path.split_once('/').unwrap_or((path, ""));
-    let label = unescape(label)?;
-    let account = label.rsplit(':').next().unwrap_or_default().trim();
-    entry.user = (!account.is_empty()).then(|| account.into());
+    entry.user = field::account(&unescape(label)?);
 
     let parameters = parameters(query)?;
     let get = |name: &str| parameters.get(name).map(|value| value.trim());
@@ -36,37 +44,49 @@ fn device(line: &str, options: &Options, entry: &mut Entry) -> Result<Seed, Stri
         return Err("its codes are letters, which tfa cannot check".into());
     }
     let secret = SecretEncoding::Base32.decode(get("secret").unwrap_or_default())?;
-    let mut seed = options.seed(field::kind(kind)?, &secret)?;
-    seed.algorithm = get("algorithm").map_or(Ok(seed.algorithm), field::algorithm)?;
-    seed.digits = get("digits").map_or(Ok(seed.digits), field::digits)?;
-    match (seed.kind, get("period"), get("counter")) {
-        (DeviceKind::Totp, Some(period), _) => seed.period_seconds = field::period(period)?,
-        (DeviceKind::Totp, None, _) => {}
-        (DeviceKind::Hotp, _, Some(counter)) => seed.next = field::counter(counter)?,
-        (DeviceKind::Hotp, _, None) => entry.notes.push("it has no counter; 0 is used".into()),
+    let kind = field::kind(kind)?;
+    let period = get("period").filter(|_| kind == DeviceKind::Totp);
+    let stated = Stated {
+        algorithm: get("algorithm").map(field::algorithm).transpose()?,
+        digits: get("digits").map(field::digits).transpose()?,
+        period: period.map(field::period).transpose()?,
+    };
+    let mut seed = options.seed(kind, &secret, stated)?;
+    match (kind, get("counter")) {
+        (DeviceKind::Totp, _) => {}
+        (DeviceKind::Hotp, Some(counter)) => seed.next = field::counter(counter)?,
+        (DeviceKind::Hotp, None) => entry.notes.push("it has no counter; 0 is used".into()),
+    }
+    for (name, value) in parameters.iter().filter(|(name, _)| !KNOWN.contains(&name.as_str())) {
+        let setting = Setting::by_name(name, value).filter(|it| it.is_open(&seed));
+        if let Some(setting) = setting.filter(|it| !value.is_empty() && it.differs(value, &seed)) {
+            return Err(format!(
+                "an unknown parameter looks like the {setting}; rename it to {setting}, or delete it"
+            ));
+        }
     }
     Ok(seed)
 }
 
-/// Returns what follows the scheme. A URI may be quoted, or follow a prefix such as zbarimg's
-/// `QR-Code:`.
-fn after_scheme(line: &str) -> Result<&str, &'static str> {
+/// Returns the scheme of the line's URI, and what follows it. A URI may be quoted, or follow a
+/// prefix such as zbarimg's `QR-Code:`.
+fn find_uri(line: &str) -> Result<(&'static str, &str), &'static str> {
     let lower = Zeroizing::new(line.to_ascii_lowercase());
-    let mut starts = lower.match_indices(SCHEME);
-    match (starts.next(), starts.next()) {
-        (Some((start, _)), None) => {
-            Ok(line[start + SCHEME.len()..].trim_end_matches(['"', '\'', '>', ',', ';']))
+    let ends = |scheme: &'static str| {
+        lower.match_indices(scheme).map(move |(start, _)| (scheme, start + scheme.len()))
+    };
+    let mut found = ends(SCHEME).chain(ends(EXPORT_SCHEME));
+    match (found.next(), found.next()) {
+        (Some((scheme, end)), None) => {
+            Ok((scheme, line[end..].trim_end_matches(['"', '\'', '>', ',', ';'])))
         }
         (Some(_), Some(_)) => Err("the line has several URIs; put each on a line of its own"),
-        _ if lower.contains("otpauth-migration://") => {
-            Err("this is an app's export bundle; convert it to otpauth:// URIs first")
-        }
-        _ => Err("the line is no otpauth:// URI"),
+        (None, _) => Err("the line is no otpauth:// URI"),
     }
 }
 
-fn parameters(query: &str) -> Result<HashMap<String, Zeroizing<String>>, String> {
-    let mut parameters = HashMap::new();
+fn parameters(query: &str) -> Result<BTreeMap<String, Zeroizing<String>>, String> {
+    let mut parameters = BTreeMap::new();
     for (name, value) in query.split('&').filter_map(|pair| pair.split_once('=')) {
         // A URI that was copied out of a web page has `&amp;`.
         let name = name.trim().to_ascii_lowercase().replace("amp;", "");

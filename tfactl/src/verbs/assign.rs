@@ -9,7 +9,7 @@ use crate::ui::output::{as_arguments, escape};
 ///
 /// `tfactl tokens` lists those that nobody has.
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  tfactl assign 0012345 alice")]
+#[command(after_help = "Example:\n  tfactl assign 0012345 alice --code 755224")]
 pub struct Args {
     /// The token's serial number
     serial: String,
@@ -18,12 +18,16 @@ pub struct Args {
     /// What to call the device [default: its serial]
     #[arg(long)]
     name: Option<String>,
+    /// A code that the token shows now; if it does not fit, the token stays unassigned
+    #[arg(long)]
+    code: Option<String>,
 }
 
 impl Args {
     pub fn run(self, context: &mut Context) -> Result<Answer> {
         let (who, serial, name) = (self.account.who(), self.serial, self.name);
-        let done = context.call(&Assign { who, serial, name })?;
+        let code = self.code.map(Into::into);
+        let done = context.call(&Assign { who, serial, name, code })?;
         context.out.relay(done.warning.as_deref());
         let [user, serial, device] =
             [&done.who.user, &done.serial, &done.device].map(|it| escape(it));

@@ -3,6 +3,7 @@ mod keeper;
 mod plan;
 mod report;
 mod sources;
+mod spelling;
 
 use std::path::PathBuf;
 
@@ -16,7 +17,7 @@ use tfad_api::limits;
 use self::plan::Plan;
 use crate::context::Context;
 use crate::error::{Answer, Error, Kind, Result};
-use crate::formats::{Format, NumberEncoding, Options, SecretEncoding};
+use crate::formats::{Format, Mapping, NumberEncoding, Options, SecretEncoding};
 use crate::ui::progress::Progress;
 use crate::ui::time;
 
@@ -26,6 +27,7 @@ Examples:
   tfactl import google '/etc/google-authenticator/{user}'
   tfactl import oath /etc/users.oath --window 10
   tfactl import csv tokens.csv --strip-domain
+  tfactl import csv tokens.csv --column 'Zeitschritt=period' --column 5=ignore
   tfactl import pskc tokens.xml --key-file transport.key";
 
 /// Take over devices from another second factor, or tokens from a vendor's file
@@ -88,6 +90,11 @@ struct Hints {
     /// The length of a step, such as 60 or 1m [default: 30s]
     #[arg(long, value_name = "DURATION", value_parser = period)]
     period: Option<u32>,
+    /// What a table's column holds, by its name or number; may be repeated
+    ///
+    /// MEANING is user, serial, secret, type, algorithm, digits, period, counter, pin or ignore.
+    #[arg(long = "column", value_name = "COLUMN=MEANING")]
+    columns: Vec<Mapping>,
     /// How a table writes its secrets
     #[arg(long, value_name = "ENCODING", ignore_case = true)]
     secret_encoding: Option<SecretEncoding>,
@@ -108,13 +115,13 @@ struct Hints {
 impl Args {
     pub fn run(self, context: &mut Context) -> Result<Answer> {
         require_permission(context)?;
-        let options = self.hints.options(self.format)?;
+        let options = Options { serial: self.serial.clone(), ..self.hints.options(self.format)? };
         let mut plan = Plan::new(&self, sources::read(&self, &options)?)?;
         let stop = match self.send(&mut plan, context) {
             Err(error) if !plan.is_begun() => return Err(error),
             sent => sent.err(),
         };
-        report::print(&self, &plan.items, stop.as_ref(), context.out)
+        report::print(&self, &plan, stop.as_ref(), context.out)
     }
 
     fn send(&self, plan: &mut Plan, context: &mut Context) -> Result<()> {
@@ -147,12 +154,13 @@ impl Hints {
     fn options(&self, format: Format) -> Result<Options> {
         use Format::{Csv, Oath, Pskc, Uri};
         let open: &[Format] = &[Uri, Csv, Pskc];
-        let flags: [(_, _, &[Format]); 9] = [
+        let flags: [(_, _, &[Format]); 10] = [
             ("window", self.window.is_some(), &[Oath, Uri, Csv, Pskc]),
             ("type", self.kind.is_some(), &[Csv]),
             ("algorithm", self.algorithm.is_some(), open),
             ("digits", self.digits.is_some(), open),
             ("period", self.period.is_some(), open),
+            ("column", !self.columns.is_empty(), &[Csv]),
             ("secret-encoding", self.secret_encoding.is_some(), &[Csv]),
             ("number-encoding", self.number_encoding.is_some(), &[Pskc]),
             ("key-file", self.key_file.is_some(), &[Pskc]),
@@ -170,6 +178,8 @@ impl Hints {
             encoding: self.encoding,
             secret_encoding: self.secret_encoding,
             number_encoding: self.number_encoding,
+            columns: self.columns.clone(),
+            serial: None,
             kind: self.kind,
             algorithm: self.algorithm,
             digits: self.digits,

@@ -5,6 +5,7 @@
 
 mod enrolment;
 mod import;
+mod trial;
 
 use std::num::NonZeroU32;
 use std::ops::RangeInclusive;
@@ -17,6 +18,7 @@ use zeroize::Zeroizing;
 
 pub use self::enrolment::Enrolment;
 pub use self::import::SeedError;
+pub use self::trial::Misfit;
 use super::codes::{plain, same};
 use super::{KeyBytes, push_bounded};
 

@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use tfad_api::admin::ImportOutcome::{Added, Failed, Skipped, Unchanged, Updated};
 use tfad_api::admin::shell::shell_word;
 use tfad_api::admin::{
-    IMPORT_BATCH, Import, ImportEntry, ImportOutcome, ImportResult, Imported, Seed, Who,
+    IMPORT_BATCH, Import, ImportEntry, ImportOutcome, ImportResult, Imported, Parameters, Seed, Who,
 };
 use tfad_api::audit::{Event, EventKind};
 
@@ -13,7 +13,7 @@ use super::holders::reuse_warning;
 use super::tokens::{Records, held_by, token_id};
 use super::{Fault, Reply, Session, with_uid};
 use crate::account::codes::CodeSet;
-use crate::account::device::Device;
+use crate::account::device::{Credential, Device};
 use crate::account::otp::SeedError;
 use crate::account::{Account, AccountId};
 use crate::registry::Transaction;
@@ -30,6 +30,7 @@ struct Arrival<'a> {
 struct Placed {
     outcome: ImportOutcome,
     device: Option<String>,
+    parameters: Option<Parameters>,
     details: Vec<String>,
 }
 
@@ -109,8 +110,9 @@ impl<'a> Arrival<'a> {
 
         let unassigned = record.devices.iter().find(|known| known.id() == id).cloned();
         let lost_its_counter = unassigned.is_none() && record.retired.contains(&id);
+        let mut changed = Vec::new();
         if let Some(mut unassigned) = unassigned {
-            unassigned.catch_up(&device, seed.default_window)?;
+            changed = unassigned.catch_up(&device, seed)?;
             device = Device { name: device.name, enrolled: device.enrolled, ..unassigned };
         }
         let has_counter = device.info().counter.is_some();
@@ -120,6 +122,7 @@ impl<'a> Arrival<'a> {
             change.details.push(advice.into());
         }
         if change.outcome != Skipped {
+            change.details.extend(took_over(&changed));
             records.hand_out(token, id, &owner);
         }
         Ok((owner, change))
@@ -175,50 +178,61 @@ fn store(
     let scratch_codes = seed.scratch_codes.as_deref().filter(|_| !is_unassigned);
     let id = device.id();
     if let Some(known) = account.devices.iter_mut().find(|known| known.id() == id) {
-        let mut changed = known.catch_up(&device, seed.default_window)?;
+        let mut changed = known.catch_up(&device, seed)?;
         // No code is added, since the file may be an older copy that lists spent ones.
         if let Some((set, left)) = account.scratch.as_mut().zip(scratch_codes) {
             changed.extend(set.spend_all_but(left, &id).then(|| "spent scratch codes".into()));
         }
-        let taken = (!changed.is_empty()).then(|| format!("took over {}", changed.join(", ")));
         let keeps_pin = known.info().has_pin && !device.info().has_pin;
-        let kept = keeps_pin.then(|| "it keeps its PIN".into());
-        return Ok(Placed {
-            outcome: if changed.is_empty() { Unchanged } else { Updated },
-            device: Some(known.name.clone()),
-            details: taken.into_iter().chain(kept).collect(),
-        });
+        let mut placed = Placed::of(if changed.is_empty() { Unchanged } else { Updated }, known, seed);
+        placed.details.extend(took_over(&changed));
+        placed.details.extend(keeps_pin.then(|| "it keeps its PIN".into()));
+        return Ok(placed);
     }
     if account.retired.contains(&id) {
         let mut details = vec!["it was removed here".into()];
         details.extend(device.serial.as_deref().map(shell_word).map(|serial| {
             format!("to give it to someone else, import it with --serial {serial} --user USER")
         }));
-        return Ok(Placed { outcome: Skipped, device: None, details });
+        return Ok(Placed { outcome: Skipped, device: None, parameters: None, details });
     }
 
-    let mut details = vec![device.in_words()];
+    device.name = account.free_name(&device.name);
+    let mut placed = Placed::of(Added, &device, seed);
     let mut scratch = account.scratch.clone();
     if let Some(codes @ [_, ..]) = scratch_codes {
         let set = scratch.insert(account.scratch.clone().map_or_else(CodeSet::empty, Ok)?);
-        details.push(format!("scratch codes: {}", set.add_all(codes, &id)));
+        placed.details.push(format!("scratch codes: {}", set.add_all(codes, &id)));
     }
-    let name = account.free_name(&device.name);
     if account.is_enrolled() {
-        details.push("the account keeps the devices that it had".into());
+        placed.details.push("the account keeps the devices that it had".into());
     }
-    device.name.clone_from(&name);
     account.add_device(device).map_err(|error| no_room(owner, &error))?;
     account.scratch = scratch;
-    Ok(Placed { outcome: Added, device: Some(name), details })
+    Ok(placed)
+}
+
+fn took_over(changed: &[String]) -> Option<String> {
+    (!changed.is_empty()).then(|| format!("took over {}", changed.join(", ")))
 }
 
 impl Placed {
+    /// Describes `device` as it is stored, after the import of `seed`.
+    fn of(outcome: ImportOutcome, device: &Device, seed: &Seed) -> Self {
+        let (parameters, Credential::Otp(otp)) = (device.parameters(seed), &device.credential);
+        let mut details = vec![otp.in_words(&parameters.assumed)];
+        if parameters.assumed != seed.assumed {
+            details.push("it keeps the parameters that the file leaves open".into());
+        }
+        Self { outcome, device: Some(device.name.clone()), parameters: Some(parameters), details }
+    }
+
     fn result(self, owner: &AccountId, account: &Account) -> ImportResult {
         let user = (!matches!(owner, AccountId::Token(_))).then(|| owner.name().to_owned());
         ImportResult {
             outcome: self.outcome,
             device: self.device,
+            parameters: self.parameters,
             detail: (!self.details.is_empty()).then(|| self.details.join("; ")),
             lacks_recovery_codes: user.is_some()
                 && account.is_enrolled()
@@ -233,6 +247,7 @@ fn failed(fault: &Fault) -> ImportResult {
         outcome: Failed,
         user: None,
         device: None,
+        parameters: None,
         detail: Some(fault.message.replace('\n', ". ")),
         lacks_recovery_codes: false,
     }

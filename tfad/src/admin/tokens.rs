@@ -3,6 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use jiff::Timestamp;
 use tfad_api::admin::shell::{as_arguments, shell_word};
 use tfad_api::admin::{
     Assign, Assignment, Done, FaultKind, ListTokens, RemoveToken, TokenInfo, TokenPage, Unassign,
@@ -13,9 +14,10 @@ use tfad_api::audit::{Event, EventKind};
 use super::devices::{no_room, validate_device_name};
 use super::holders::reuse_warning;
 use super::{Fault, Reply, Session, as_argument, with_uid};
-use crate::account::device::Device;
+use crate::account::device::{Credential, Device};
+use crate::account::otp::{Misfit, Otp};
 use crate::account::{Account, AccountId};
-use crate::clock::whole_second;
+use crate::clock::{offset_in_words, whole_second};
 use crate::host::is_plain_name;
 use crate::registry::{Registry, Transaction};
 
@@ -143,6 +145,9 @@ fn give(session: &Session<'_>, call: Assign) -> Reply<Assignment> {
             let message = format!("token {} has expired", token.name());
             return Err(Fault::invalid(message));
         }
+        if let Some(code) = &call.code {
+            try_code(&token, &mut device, code.expose(), now)?;
+        }
         let account = records.of(&user);
         if let Some(twin) = account.devices.iter().find(|it| it.id() == id) {
             let message = format!("{} has its secret already, as {:?}", user.name(), twin.name);
@@ -161,6 +166,44 @@ fn give(session: &Session<'_>, call: Assign) -> Reply<Assignment> {
         Ok(Some(reply))
     })?;
     done.ok_or_else(|| no_such_token(registry, &token))
+}
+
+/// Spends `code`, or says what would make it fit the token.
+fn try_code(token: &AccountId, device: &mut Device, code: &str, now: Timestamp) -> Reply<()> {
+    let Credential::Otp(otp) = &mut device.credential;
+    let Err(misfit) = otp.try_code(code, now) else { return Ok(()) };
+    let describe = |otp: &Otp| otp.in_words(&BTreeSet::new());
+    let resync = "Assign it without --code, and then run tfactl resync with two codes.";
+    let advice = match misfit {
+        Misfit::Spent => "That code is spent. Give the next one.".into(),
+        Misfit::Parameters(other) => format!(
+            "It would fit {}. Correct the file, or import it again with: --serial {} {}",
+            describe(&other),
+            shell_word(token.name()),
+            import_flags(otp, &other)
+        ),
+        Misfit::Clock(seconds) => {
+            format!("It would fit a clock that is {}. {resync}", offset_in_words(seconds))
+        }
+        Misfit::Counter(counter) => format!("It would fit the counter {counter}. {resync}"),
+        Misfit::Unknown => {
+            "No other type, hash, length or period fits either. Check the serial and the code.".into()
+        }
+    };
+    let (serial, stored) = (token.name(), describe(otp));
+    let message = format!("the code does not fit token {serial} ({stored})\n{advice}");
+    Err(Fault::new(FaultKind::WrongCode, message))
+}
+
+/// The flags of `tfactl import` that turn `stored` into `wanted`.
+fn import_flags(stored: &Otp, wanted: &Otp) -> String {
+    let mut flags = Vec::new();
+    if stored.kind() != wanted.kind() {
+        flags.push(format!("--type {:?}", wanted.kind()));
+    }
+    flags.push(format!("--algorithm {} --digits {}", wanted.algorithm.hash_name(), wanted.digits));
+    flags.extend(wanted.period().map(|period| format!("--period {period}")));
+    flags.join(" ").to_lowercase()
 }
 
 fn take_back(session: &Session<'_>, call: Unassign) -> Reply<Assignment> {

@@ -1,98 +1,250 @@
 //! Which column of a table holds what.
 
-use super::{Row, SecretEncoding, field};
+use tfad_api::admin::DeviceKind;
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum Column {
-    User,
-    Serial,
-    Secret,
-    Type,
-    Algorithm,
-    Digits,
-    Period,
-    Counter,
-    PeriodOrCounter,
-    Pin,
-}
+use super::column::Column::{
+    self, Algorithm, Digits, Ignore, PeriodOrCounter, Secret, Serial, Type, User,
+};
+use super::column::Mapping;
+use super::table::{Row, has_digit, holds_key};
+use crate::formats::field::{self, SecretEncoding, plain};
+
+/// The columns of privacyIDEA, and LinOTP's sixth.
+const PRIVACYIDEA: [Column; 6] = [Serial, Secret, Type, Digits, PeriodOrCounter, Algorithm];
+/// What privacyIDEA puts before those after `# version: 2`: a user, a resolver and a realm.
+const OWNER: [Column; 3] = [User, Ignore, Ignore];
+/// The columns of PingID and others.
+const SHORT: [Column; 3] = [Serial, Secret, PeriodOrCounter];
 
 pub struct Layout {
-    pub first_line: usize,
     /// How the secrets are encoded. `None` if the layout does not say.
     pub secret_encoding: Option<SecretEncoding>,
-    columns: Vec<Option<Column>>,
-    header: Option<Vec<String>>,
+    /// The meaning of each column. `None` if it is unknown.
+    pub columns: Vec<Option<Column>>,
+    /// The row that the layout was recognised by: the header, or else a token.
+    first: Row,
+    origin: Origin,
+}
+
+/// Where the meanings of the columns come from.
+#[derive(Clone, Copy, PartialEq)]
+enum Origin {
+    Header,
+    PrivacyIdea,
+    Short,
+    Flags,
 }
 
 impl Layout {
-    pub fn of_header(row: &Row) -> Option<Self> {
+    pub fn of_header(row: &Row, mappings: &[Mapping]) -> Option<Self> {
         let names: Vec<String> = row.cells.iter().map(|cell| plain(cell)).collect();
-        let columns: Vec<_> = names.iter().map(|name| column(name)).collect();
-        let position = |column| columns.iter().position(|&it| it == Some(column));
-        let secret = &names[position(Column::Secret)?];
-        position(Column::Serial).or(position(Column::User))?;
+        let columns: Vec<_> = names.iter().map(|name| Column::named(name)).collect();
+        let is_named = |it: &Mapping| it.number().is_none() && it.index(&row.cells).is_some();
+        let mut has_names = columns.iter().any(Option::is_some) || mappings.iter().any(is_named);
+        let mut layout =
+            Self { secret_encoding: None, columns, first: row.clone(), origin: Origin::Header };
+        layout.apply(mappings);
+        for (index, name) in names.iter().enumerate().filter(|_| !row.is_comment()) {
+            let is_lacking = |it: &Column| !layout.has(*it) && (*it == Secret || !layout.has(User));
+            if let Some(column) = Column::loosely_named(name).filter(is_lacking) {
+                layout.columns[index].get_or_insert(column);
+                has_names = true;
+            }
+        }
+        let secret = names.get(layout.position(Secret)?)?;
+        if !has_names || holds_key(secret) || !layout.has_owner() {
+            return None;
+        }
         let is_entra = secret == "secretkey" && names.iter().any(|name| name == "upn");
-        let secret_encoding = match secret {
+        layout.secret_encoding = match secret {
             _ if secret.contains("hex") => Some(SecretEncoding::Hex),
             _ if secret.contains("base32") || is_entra => Some(SecretEncoding::Base32),
             _ => None,
         };
-        Some(Self {
-            first_line: row.line,
-            secret_encoding,
-            columns,
-            header: Some(row.cells.clone()),
+        Some(layout)
+    }
+
+    /// Recognises a token's row in `text`, a table without a header.
+    pub fn of_token(row: &Row, text: &str, mappings: &[Mapping]) -> Option<Self> {
+        if row.is_comment() {
+            return None;
+        }
+        let layout = |origin, columns, secret_encoding| {
+            Self { secret_encoding, columns, first: row.clone(), origin }
+        };
+        if let Some(secret) = mappings.iter().find(|it| it.column == Secret) {
+            let secret = row.cell(secret.number()?);
+            let is_row = holds_key(secret) || (field::could_be_secret(secret) && is_word(secret));
+            return is_row.then(|| layout(Origin::Flags, Vec::new(), None));
+        }
+        let has_owners = text.lines().next().is_some_and(|line| plain(line) == "version2");
+        let owner = if has_owners && holds_key(row.cell(4)) { OWNER.as_slice() } else { &[] };
+        let (secret, third) = (row.cell(owner.len() + 1), row.cell(owner.len() + 2));
+        let has_kind = field::kind(third).is_ok();
+        let is_hex = has_digit(secret) && SecretEncoding::Hex.decode(secret).is_ok();
+        let is_bare = is_word(secret) && (third.is_empty() || is_number(third));
+        (has_kind || (field::could_be_secret(secret) && (is_hex || is_bare))).then(|| {
+            let columns = owner.iter().copied().chain(PRIVACYIDEA).map(Some).collect();
+            layout(Origin::PrivacyIdea, columns, has_kind.then_some(SecretEncoding::Hex))
         })
     }
 
-    /// Recognises privacyIDEA's columns: serial and seed, and then optionally type, digits, and
-    /// period or counter.
-    pub fn of_privacyidea(row: &Row) -> Option<Self> {
-        use Column::{Digits, PeriodOrCounter, Secret, Serial, Type};
-        let columns = [Serial, Secret, Type, Digits, PeriodOrCounter];
-        let has_secret = row.cells.get(1).is_some_and(|cell| field::could_be_secret(cell));
-        let kind = row.cells.get(2).filter(|cell| !cell.is_empty());
-        let has_kind = kind.is_some_and(|kind| field::kind(kind).is_ok());
-        // A row with a fault is a row all the same, and must not pass for a title.
-        let has_digit = |cell: &String| cell.bytes().any(|byte| byte.is_ascii_digit());
-        let is_key = |cell: &String| has_digit(cell) && SecretEncoding::Hex.decode(cell).is_ok();
-        let is_row = has_kind
-            || (has_secret && is_key(&row.cells[1]))
-            || (has_secret && kind.is_none() && !row.cells[1].contains(' '));
-        is_row.then(|| Self {
-            first_line: row.line,
-            secret_encoding: has_kind.then_some(SecretEncoding::Hex),
-            columns: columns.map(Some).into(),
-            header: None,
+    /// Settles what only the whole table shows.
+    pub fn fit_to(
+        &mut self,
+        titles: &[Row],
+        rows: &[Row],
+        mappings: &[Mapping],
+    ) -> Result<(), String> {
+        if let Some(lost) = mappings.iter().find(|it| it.index(self.header()).is_none()) {
+            return Err(format!("it has no column {:?}; give the column's number", lost.name));
+        }
+        let cells = |index| rows.iter().map(move |row| row.cell(index)).filter(|it| !it.is_empty());
+        let has_kinds = |index| cells(index).any(|cell| field::kind(cell).is_ok());
+        if self.has_header() {
+            self.refuse_other_header(rows, mappings)?;
+            for (index, column) in self.columns.iter_mut().enumerate() {
+                let is_length = plain(self.first.cell(index)) == "length";
+                match column {
+                    // In the output of pskc2csv, as in PSKC, the algorithm is HOTP or TOTP.
+                    Some(Algorithm) if has_kinds(index) => *column = Some(Type),
+                    // A length may be that of the secret, too.
+                    None if is_length && cells(index).all(|it| field::digits(it).is_ok()) => {
+                        *column = Some(Digits);
+                    }
+                    _ => {}
+                }
+            }
+        } else {
+            if self.position(Type) == Some(2) && !has_kinds(2) && cells(2).any(is_number) {
+                (self.origin, self.columns) = (Origin::Short, SHORT.map(Some).into());
+            }
+            self.apply(mappings);
+        }
+        if self.origin == Origin::Short
+            && self.has(PeriodOrCounter)
+            && let Some(title) = titles.iter().find(|title| title.filled().count() >= SHORT.len())
+        {
+            return Err(format!(
+                "line {} looks like a header, but its names are unknown\n\
+                 Say what column 3 holds, as in: --column 3=counter",
+                title.line
+            ));
+        }
+        // A cell too many shifts nothing that is read if the last column is not.
+        if self.origin == Origin::Flags || matches!(self.columns.last(), Some(None | Some(Ignore)))
+        {
+            let widths = rows.iter().map(|row| row.cells.len());
+            self.columns.resize(widths.fold(self.columns.len(), usize::max), None);
+        }
+        Ok(())
+    }
+
+    /// Gives columns the meanings of `--column`, and takes those meanings from any other column.
+    fn apply(&mut self, mappings: &[Mapping]) {
+        let find = |it: &Mapping| Some((it.index(self.header())?, it.column));
+        let found: Vec<_> = mappings.iter().filter_map(find).collect();
+        for column in &mut self.columns {
+            column.take_if(|column| found.iter().any(|(_, given)| given == column));
+        }
+        for (index, column) in found {
+            self.columns.resize(self.columns.len().max(index + 1), None);
+            self.columns[index] = Some(column);
+        }
+    }
+
+    /// Refuses tables with different columns that were joined into one file.
+    fn refuse_other_header(&self, rows: &[Row], mappings: &[Mapping]) -> Result<(), String> {
+        let differs = |row: &&Row| {
+            !row.filled().any(holds_key)
+                && Self::of_header(row, mappings).is_some_and(|it| it.columns != self.columns)
+        };
+        rows.iter().find(differs).map_or(Ok(()), |row| {
+            Err(format!("line {} is a header with other columns; split the file there", row.line))
         })
     }
 
     pub fn has_header(&self) -> bool {
-        self.header.is_some()
+        self.origin == Origin::Header
+    }
+
+    /// The names of the columns, if the table has a header.
+    pub fn header(&self) -> &[String] {
+        if self.has_header() { &self.first.cells } else { &[] }
+    }
+
+    /// Whether the table is in the layout of privacyIDEA and LinOTP. They take no header, but a
+    /// comment may name their columns.
+    pub fn is_privacyidea(&self) -> bool {
+        let starts_alike = self.columns.starts_with(&[Serial, Secret, Type].map(Some));
+        self.origin == Origin::PrivacyIdea || (self.first.is_comment() && starts_alike)
     }
 
     /// Whether `row` is the header, which is repeated in files that were joined.
     pub fn is_header(&self, row: &Row) -> bool {
-        self.header.as_ref() == Some(&row.cells)
+        self.header() == row.cells
+    }
+
+    /// Whether `row` stands above the table, and cannot be a token's row with a fault.
+    pub fn is_title(&self, row: &Row) -> bool {
+        let could_be_token = || match self.origin {
+            Origin::Header => row.cells.len() > 1 && self.cell(row, Secret).is_some_and(holds_key),
+            _ => row.could_be_token(self.first.cell(0)),
+        };
+        row.line < self.first.line && !could_be_token()
     }
 
     /// Refuses a row in which it is not certain what a cell means.
     pub fn validate(&self, row: &Row) -> Result<(), String> {
-        let mut beyond = row.cells.iter().skip(self.columns.len());
-        let last_is_read = self.columns.last().is_some_and(Option::is_some);
-        if last_is_read && beyond.any(|cell| !cell.is_empty()) {
-            let known = self.columns.len();
-            return Err(format!("the row has more than {known} cells"));
+        row.refuse_open_quote()?;
+        if self.has_header() && row.line < self.first.line {
+            return Err("the row stands above the header".into());
+        }
+        let known = self.columns.len();
+        if row.cells.iter().skip(known).any(|cell| !cell.is_empty()) {
+            return Err(format!(
+                "the row has more than {known} cells; if that is right, name the others with --column"
+            ));
         }
         let filled = (1..).zip(self.columns.iter().zip(&row.cells));
         for (number, (column, cell)) in filled.filter(|(_, (_, cell))| !cell.is_empty()) {
-            if column.is_some_and(|column| self.cell(row, column) != Some(cell)) {
+            if column.is_some_and(|it| it != Ignore && self.cell(row, it) != Some(cell)) {
                 return Err(format!(
-                    "column {number} contradicts an earlier one of the same meaning; delete one"
+                    "column {number} contradicts an earlier one of the same meaning; \
+                     pass --column {number}=ignore, or delete one"
                 ));
             }
         }
         Ok(())
+    }
+
+    /// Returns the cell that is the period of a time-based token and the counter of another.
+    /// Refuses one that another system would have written with a third meaning.
+    pub fn period_or_counter<'a>(
+        &self,
+        row: &'a Row,
+        kind: DeviceKind,
+    ) -> Result<Option<&'a str>, String> {
+        let (Some(cell), Some(index)) =
+            (self.cell(row, PeriodOrCounter), self.position(PeriodOrCounter))
+        else {
+            return Ok(None);
+        };
+        let is_linotp = self.origin == Origin::PrivacyIdea && self.cell(row, Algorithm).is_some();
+        let (doubt, [one, other]) = match kind {
+            DeviceKind::Totp if self.origin == Origin::Short && field::digits(cell).is_ok() => {
+                ("a period or the number of digits", ["period", "digits"])
+            }
+            DeviceKind::Hotp if is_linotp && matches!(cell, "30" | "60") => {
+                ("a counter, or a period that LinOTP ignores", ["counter", "period"])
+            }
+            _ => return Ok(Some(cell)),
+        };
+        let number = index + 1;
+        Err(format!(
+            "column {number} could be {doubt}; \
+             pass --column {number}={one} or --column {number}={other}"
+        ))
     }
 
     /// Returns the cell of `column`, or `None` if it is empty.
@@ -103,28 +255,24 @@ impl Layout {
             .find(|(it, cell)| **it == Some(column) && !cell.is_empty())
             .map(|(_, cell)| cell.as_str())
     }
+
+    fn position(&self, column: Column) -> Option<usize> {
+        self.columns.iter().position(|&it| it == Some(column))
+    }
+
+    fn has(&self, column: Column) -> bool {
+        self.position(column).is_some()
+    }
+
+    fn has_owner(&self) -> bool {
+        self.has(Serial) || self.has(User)
+    }
 }
 
-fn plain(name: &str) -> String {
-    let symbols = name.chars().filter(char::is_ascii_alphanumeric);
-    symbols.map(|symbol| symbol.to_ascii_lowercase()).collect()
+fn is_word(cell: &str) -> bool {
+    !cell.contains(' ')
 }
 
-fn column(name: &str) -> Option<Column> {
-    let units = ["hex", "base32", "seconds", "sec"];
-    let bare = units.iter().find_map(|unit| name.strip_suffix(unit));
-    let bare = bare.or_else(|| units[..2].iter().find_map(|unit| name.strip_prefix(unit)));
-    Some(match bare.unwrap_or(name) {
-        "upn" | "userprincipalname" | "user" | "username" | "login" | "account" => Column::User,
-        "serial" | "serialnumber" | "serialno" | "sn" | "tokenserial" => Column::Serial,
-        "secret" | "secretkey" | "seed" | "key" | "otpkey" => Column::Secret,
-        "type" | "tokentype" | "kind" => Column::Type,
-        "algorithm" | "hash" | "hashlib" | "hashfunction" | "hashalgorithm" => Column::Algorithm,
-        "digits" | "otplen" | "otplength" => Column::Digits,
-        "period" | "timeinterval" | "interval" | "timestep" | "step" => Column::Period,
-        "counter" | "movingfactor" => Column::Counter,
-        "steporcounter" | "periodorcounter" => Column::PeriodOrCounter,
-        "pin" | "otppin" | "tokenpin" => Column::Pin,
-        _ => return None,
-    })
+fn is_number(cell: &str) -> bool {
+    field::counter(cell).is_ok()
 }

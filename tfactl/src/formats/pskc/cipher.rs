@@ -88,7 +88,7 @@ fn decrypt_all(
             .into());
     };
     let wrong = format!("the {what} is wrong, or the file was changed");
-    let hash = Hash::named(method.attribute("Algorithm").unwrap_or_default())?;
+    let hash = Hash::named(method.value("Algorithm").unwrap_or_default())?;
     let mac_key = method.at(&["MACKey"]).ok_or("it does not hold its MAC key")?;
     let mac_key = unpad(decrypt(mac_key, &key)?).ok_or(&wrong)?;
     for (value, sealed) in values {
@@ -134,7 +134,7 @@ fn number_encoding(
 fn key(root: Node<'_, '_>, options: &Options) -> Result<(Bytes, &'static str), String> {
     let find = |name| {
         let mut nodes = root.at(&["EncryptionKey"])?.descendants();
-        nodes.find(|node| node.tag_name().name() == name)
+        nodes.find(|node| node.is(name))
     };
     if find("X509Data").or_else(|| find("KeyValue")).is_some() {
         return Err("it is encrypted to a certificate, which tfactl cannot open\n\
@@ -172,7 +172,7 @@ fn derive(parameters: Node<'_, '_>, file: &[u8]) -> Result<Bytes, String> {
     let iterations = field::number("IterationCount", &iterations, 1..=MOST_ITERATIONS)?;
     let length = parameters.text_at(&["KeyLength"]);
     let length = length.map_or(Ok(16), |it| field::number("KeyLength", &it, 16..=32))?;
-    let named = parameters.at(&["PRF"]).and_then(|prf| prf.attribute("Algorithm"));
+    let named = parameters.at(&["PRF"]).and_then(|prf| prf.value("Algorithm"));
     let named = named.map(String::from).or(parameters.text_at(&["PRF"]));
     let hash = Hash::named(named.as_deref().unwrap_or("hmac-sha1"))?;
     let mut key = Zeroizing::new(vec![0; length]);
@@ -224,7 +224,7 @@ fn decrypt(sealed: Node<'_, '_>, key: &[u8]) -> Result<Bytes, String> {
         C::new_from_slices(key, iv).ok()?.decrypt_blocks(blocks);
         Some(())
     }
-    let method = sealed.at(&["EncryptionMethod"]).and_then(|it| it.attribute("Algorithm"));
+    let method = sealed.at(&["EncryptionMethod"]).and_then(|it| it.value("Algorithm"));
     let method = last_word(method.unwrap_or_default());
     let run = match method.as_str() {
         "aes128-cbc" => cbc::<cbc::Decryptor<Aes128>>,

@@ -1,10 +1,10 @@
-//! XML as vendors write it: with any namespace prefix or none, and white space anywhere.
+//! XML as vendors write it: with any namespace prefix or none, names in either case, and white space anywhere.
 
 use data_encoding::BASE64_NOPAD;
 use roxmltree::{Document, Error, Node, ParsingOptions};
 use zeroize::Zeroizing;
 
-use crate::formats::field::Bytes;
+use crate::formats::field::{self, Bytes};
 
 /// How deeply elements may nest, since the parser calls itself for each level. PSKC has about ten.
 const DEEPEST: usize = 64;
@@ -86,9 +86,23 @@ impl<'a> Lines<'a> {
     }
 }
 
-/// Look-ups by local name.
-pub trait Element: Sized + Copy {
+/// Look-ups by local name, in any letter case.
+pub trait Element<'a>: Sized + Copy {
+    fn is(self, name: &str) -> bool;
+
+    /// The element's name, for a message.
+    fn label(self) -> String;
+
     fn all(self, name: &str) -> impl Iterator<Item = Self>;
+
+    /// The trimmed value of an attribute.
+    fn value(self, name: &str) -> Option<&'a str>;
+
+    /// The names of the children that are not among `known`, for a message.
+    fn other_elements(self, known: &[&str]) -> impl Iterator<Item = String>;
+
+    /// The names of the attributes that are not among `known`, for a message.
+    fn other_attributes(self, known: &[&str]) -> impl Iterator<Item = String>;
 
     /// The trimmed text, which a comment does not cut short.
     fn content(self) -> String;
@@ -110,9 +124,32 @@ pub trait Element: Sized + Copy {
     }
 }
 
-impl Element for Node<'_, '_> {
+impl<'a> Element<'a> for Node<'a, '_> {
+    fn is(self, name: &str) -> bool {
+        self.tag_name().name().eq_ignore_ascii_case(name)
+    }
+
+    fn label(self) -> String {
+        label(self.tag_name().name())
+    }
+
     fn all(self, name: &str) -> impl Iterator<Item = Self> {
-        self.children().filter(move |child| child.tag_name().name().eq_ignore_ascii_case(name))
+        self.children().filter(move |child| child.is(name))
+    }
+
+    fn value(self, name: &str) -> Option<&'a str> {
+        let found = self.attributes().find(|it| it.name().eq_ignore_ascii_case(name));
+        found.map(|it| it.value().trim())
+    }
+
+    fn other_elements(self, known: &[&str]) -> impl Iterator<Item = String> {
+        let elements = self.children().filter(Node::is_element);
+        elements.filter(move |it| !known.iter().any(|name| it.is(name))).map(Element::label)
+    }
+
+    fn other_attributes(self, known: &[&str]) -> impl Iterator<Item = String> {
+        let names = self.attributes().map(|it| it.name());
+        names.filter(move |it| !known.iter().any(|name| it.eq_ignore_ascii_case(name))).map(label)
     }
 
     fn content(self) -> String {
@@ -120,6 +157,12 @@ impl Element for Node<'_, '_> {
         let whole = Zeroizing::new(texts.filter_map(|node| node.text()).collect::<String>());
         whole.trim().into()
     }
+}
+
+/// A name that is safe to show. In a damaged file, a secret may have become part of one.
+fn label(name: &str) -> String {
+    let is_word = name.chars().all(char::is_alphabetic);
+    if is_word || !field::could_be_secret(name) { name.into() } else { "element".into() }
 }
 
 /// Returns the last word of a URI, such as `aes128-cbc` of

@@ -12,12 +12,15 @@ use tfad_api::secret::Secret;
 use super::Args;
 use super::keeper::Keeper;
 use super::sources::Source;
+use super::spelling::Spellings;
 use crate::error::{Error, Kind, Result};
 use crate::formats::{Entry, Format};
 
 pub struct Plan {
     /// The items, in the order of the files.
     pub items: Vec<Item>,
+    /// What the reader should know about whole files. Each note starts with its file.
+    pub notes: Vec<String>,
 }
 
 pub struct Item {
@@ -34,18 +37,22 @@ pub struct Item {
 
 impl Plan {
     pub fn new(args: &Args, sources: Vec<Source>) -> Result<Self> {
-        let mut items = Vec::new();
+        let (mut items, mut notes, spellings) = (Vec::new(), Vec::new(), Spellings::default());
         for source in sources {
-            let (file, owner) = (Rc::from(source.path), source.owner.as_deref());
-            match source.entries {
-                Ok(entries) => items.extend(
-                    entries
-                        .into_iter()
-                        .filter(|entry| args.serial.is_none() || entry.serial == args.serial)
-                        .filter_map(|entry| choose_user(entry, owner, args))
-                        .map(|entry| Item::of(entry, Rc::clone(&file), args))
-                        .map(|item| item.within_rights_of(source.keeper.as_ref())),
-                ),
+            let (file, owner) = (Rc::<Path>::from(source.path), source.owner.as_deref());
+            match source.contents {
+                Ok(contents) => {
+                    let located = |note| format!("{}: {note}", file.display());
+                    notes.extend(contents.notes.into_iter().map(located));
+                    let entries = contents.entries.into_iter();
+                    items.extend(
+                        entries
+                            .filter(|entry| args.serial.is_none() || entry.serial == args.serial)
+                            .filter_map(|entry| choose_user(entry, owner, args, &spellings))
+                            .map(|entry| Item::of(entry, Rc::clone(&file), args))
+                            .map(|item| item.within_rights_of(source.keeper.as_ref())),
+                    );
+                }
                 Err(cause) => items.push(Item::unread(file, owner, cause)),
             }
         }
@@ -57,7 +64,7 @@ impl Plan {
         }
         settle_repeats(&mut items);
         note_shared_secrets(&mut items);
-        Ok(Self { items })
+        Ok(Self { items, notes })
     }
 
     /// The positions of the items to send. An account's stay together, so that a dry run sees
@@ -86,21 +93,29 @@ impl Plan {
 }
 
 /// Drops an entry that is about another account than the one asked for.
-fn choose_user(mut entry: Entry, owner: Option<&str>, args: &Args) -> Option<Entry> {
+fn choose_user(mut entry: Entry, owner: Option<&str>, args: &Args, spellings: &Spellings) -> Option<Entry> {
     fn without_domain(name: &str) -> &str {
         name.rsplit_once('@').map_or(name, |(name, _)| name)
     }
     let named = entry.user.take();
+    let is_principal = args.format == Format::Csv && named.iter().any(|it| it.contains('@'));
+    let account = |name: &str| {
+        let respelled = (is_principal && !args.is_virtual).then(|| spellings.account(name));
+        respelled.flatten().unwrap_or_else(|| name.into())
+    };
     entry.user = match (owner.or(args.user.as_deref()), named) {
         // The label of a URI is whatever its issuer chose to show in the app.
         (Some(wanted), Some(named)) if args.format != Format::Uri => {
+            let is_wanted = |name: &str| {
+                name == wanted || (name.eq_ignore_ascii_case(wanted) && account(name) == wanted)
+            };
             let is_upn = args.format == Format::Csv || args.strip_domain;
-            let fits = named == wanted || (is_upn && without_domain(&named) == wanted);
+            let fits = is_wanted(&named) || (is_upn && is_wanted(without_domain(&named)));
             Some(fits.then(|| wanted.into())?)
         }
         (Some(wanted), _) => Some(wanted.into()),
-        (None, Some(named)) if args.strip_domain => Some(without_domain(&named).into()),
-        (None, named) => named,
+        (None, Some(named)) if args.strip_domain => Some(account(without_domain(&named))),
+        (None, named) => named.as_deref().map(account),
     };
     Some(entry)
 }
@@ -157,6 +172,7 @@ impl Item {
                     seed,
                 });
             }
+            Err(reason) if entry.is_skipped => item.settle(ImportOutcome::Skipped, reason),
             Err(cause) => item.settle(ImportOutcome::Failed, cause),
         }
         item
@@ -177,6 +193,7 @@ impl Item {
             user: None,
             device: None,
             detail: Some(detail),
+            parameters: None,
             lacks_recovery_codes: false,
         });
     }

@@ -4,10 +4,10 @@ use std::borrow::Cow;
 use std::collections::BTreeSet;
 
 use serde::Serialize;
-use tfad_api::admin::{ImportOutcome, ImportResult};
+use tfad_api::admin::{ImportOutcome, ImportResult, Parameters};
 
 use super::Args;
-use super::plan::Item;
+use super::plan::{Item, Plan};
 use crate::error::{Answer, Error, Result};
 use crate::ui::output::{Output, count, escape};
 
@@ -23,6 +23,7 @@ struct Report<'a> {
     skipped: usize,
     failed: usize,
     without_recovery_codes: BTreeSet<&'a str>,
+    notes: &'a [String],
     entries: Vec<Line<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     error: Option<&'a Error>,
@@ -38,14 +39,15 @@ struct Line<'a> {
     is_virtual: bool,
     serial: Option<&'a str>,
     device: Option<&'a str>,
+    parameters: Option<&'a Parameters>,
     detail: Option<&'a str>,
     notes: &'a [String],
 }
 
 /// Prints the report. `error` is what stopped the import halfway.
-pub fn print(args: &Args, items: &[Item], error: Option<&Error>, out: Output) -> Result<Answer> {
-    let mut report = Report { dry_run: args.dry_run, error, ..Report::default() };
-    for item in items {
+pub fn print(args: &Args, plan: &Plan, error: Option<&Error>, out: Output) -> Result<Answer> {
+    let mut report = Report { dry_run: args.dry_run, notes: &plan.notes, error, ..Report::default() };
+    for item in &plan.items {
         if let Some(result) = &item.result {
             report.add(item, result, args.is_virtual);
         }
@@ -55,6 +57,9 @@ pub fn print(args: &Args, items: &[Item], error: Option<&Error>, out: Output) ->
     } else {
         for line in &report.entries {
             out.say(escape(&line.text()))?;
+        }
+        for note in report.notes {
+            out.say(escape(note))?;
         }
         out.say(report.summary(args.is_virtual))?;
     }
@@ -95,6 +100,7 @@ impl<'a> Report<'a> {
             is_virtual: is_virtual && user.is_some(),
             serial: item.serial.as_deref(),
             device: result.device.as_deref(),
+            parameters: result.parameters.as_ref(),
             detail: result.detail.as_deref(),
             notes: &item.notes,
         });
@@ -114,6 +120,11 @@ impl<'a> Report<'a> {
             self.added, self.updated, self.unchanged, self.skipped, self.failed
         );
         if self.dry_run {
+            let mut parameters = self.entries.iter().filter_map(|line| line.parameters);
+            if parameters.any(|it| !it.assumed.is_empty()) {
+                text += "\nWhat is marked as assumed is not in the file. For flags that set it: \
+                         tfactl import --help";
+            }
             text += "\nThis was a dry run: nothing was changed.";
         }
         text

@@ -13,7 +13,7 @@ use super::keeper::{Keeper, how_to_trust};
 use super::{Args, guarded};
 use crate::error::{Error, Kind, Result};
 use crate::formats::text::read_up_to;
-use crate::formats::{self, Entry, Format, Options};
+use crate::formats::{self, Contents, Format, Options};
 use crate::system::doctor::accounts;
 use crate::ui::progress::Progress;
 
@@ -31,7 +31,7 @@ pub struct Source {
     pub owner: Option<String>,
     /// For a file named on the command line, the user who may have written it.
     pub keeper: Option<Keeper>,
-    pub entries: Result<Vec<Entry>, String>,
+    pub contents: Result<Contents, String>,
 }
 
 pub fn read(args: &Args, options: &Options) -> Result<Vec<Source>> {
@@ -91,14 +91,14 @@ fn one_file(path: &Path, args: &Args, options: &Options) -> Result<Source> {
     } else {
         None
     };
-    let entries = formats::parse(args.format, &bytes, options).map_err(|cause| {
+    let contents = formats::parse(args.format, &bytes, options).map_err(|cause| {
         Error::new(Kind::Invalid, format!("cannot import {}: {cause}", path.display()))
     })?;
     Ok(Source {
         path: path.into(),
         owner,
         keeper: keeper.map(|uid| Keeper::new(uid, path, args)),
-        entries: Ok(entries),
+        contents: Ok(contents),
     })
 }
 
@@ -180,7 +180,7 @@ impl Pattern {
     fn source(&self, name: String, args: &Args, options: &Options) -> Option<Source> {
         let account = if args.is_virtual { Ok(None) } else { User::from_name(&name) };
         let mut path = self.0.replace(USER, &name);
-        let entries = match account {
+        let contents = match account {
             Err(cause) => Err(format!("the account cannot be looked up: {cause}")),
             Ok(None) if self.is_in_homes() => return None,
             Ok(account) => {
@@ -195,7 +195,7 @@ impl Pattern {
             }
         };
         let (path, owner) = (path.into(), Some(name));
-        Some(Source { path, owner, keeper: None, entries })
+        Some(Source { path, owner, keeper: None, contents })
     }
 
     fn open(&self, path: &Path, account: Option<&User>) -> io::Result<Zeroizing<Vec<u8>>> {

@@ -1,5 +1,7 @@
 //! Methods that take in devices from elsewhere, and hand out hardware tokens.
 
+use std::collections::BTreeSet;
+
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
@@ -51,6 +53,9 @@ pub struct Seed {
     pub digits: u8,
     /// TOTP only: the seconds in a step.
     pub period_seconds: u32,
+    /// The parameters that nobody gave, so that a device that is here already keeps its own.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub assumed: BTreeSet<Parameter>,
     /// TOTP only: how many steps the device's clock is ahead of the host's.
     pub drift_steps: i64,
     /// TOTP only: steps accepted before the current one.
@@ -69,6 +74,29 @@ pub struct Seed {
     pub scratch_codes: Option<Vec<Secret>>,
 }
 
+/// One of the settings that a device's codes depend on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Parameter {
+    Kind,
+    Algorithm,
+    Digits,
+    #[serde(rename = "period_seconds")]
+    Period,
+}
+
+/// The settings that a device's codes depend on.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Parameters {
+    pub kind: DeviceKind,
+    pub algorithm: Algorithm,
+    pub digits: u8,
+    /// TOTP only: the seconds in a step.
+    pub period_seconds: Option<u32>,
+    /// Those that neither the file nor a flag gave.
+    pub assumed: BTreeSet<Parameter>,
+}
+
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Imported {
     /// One result for each entry, in order.
@@ -81,6 +109,8 @@ pub struct ImportResult {
     /// The account, by the name that NSS returns.
     pub user: Option<String>,
     pub device: Option<String>,
+    /// What the device has after the import. Absent if the entry was skipped or failed.
+    pub parameters: Option<Parameters>,
     /// What changed, or why nothing did. For people; its wording may change.
     pub detail: Option<String>,
     /// The account has a device, and no full-strength recovery code.
@@ -107,6 +137,8 @@ pub struct Assign {
     pub serial: String,
     /// The device's name. Absent: the serial.
     pub name: Option<String>,
+    /// A code of the token, which must fit and is then spent.
+    pub code: Option<Secret>,
 }
 
 /// Takes a token from an account and makes it unassigned again, with its counter.

@@ -1,10 +1,11 @@
 //! Devices from elsewhere, and what a later import may change about them.
 
+use std::collections::BTreeSet;
 use std::num::NonZeroU32;
 
 use data_encoding::HEXLOWER_PERMISSIVE;
 use jiff::Timestamp;
-use tfad_api::admin::{DeviceKind, Seed};
+use tfad_api::admin::{DeviceKind, Parameter, Parameters, Seed};
 use tfad_api::limits;
 use tfad_api::secret::Secret;
 
@@ -21,6 +22,8 @@ pub enum SeedError {
     Expired,
     #[error("it is in use here with another type, algorithm, period or number of digits")]
     Contradicted,
+    #[error("it is here with another type, and the file names none")]
+    OtherKind,
 }
 
 impl Device {
@@ -76,16 +79,13 @@ impl Device {
         Ok(Self { serial, expires: seed.expires, ..Self::new(name, Credential::Otp(otp), now) })
     }
 
-    /// Updates the device from `source`, which has the same secret and may know something newer. A
-    /// `default_window` does not count as newer. Returns what changed.
-    pub fn catch_up(
-        &mut self,
-        source: &Self,
-        default_window: bool,
-    ) -> Result<Vec<String>, SeedError> {
+    /// Updates the device from `source`, which has the same secret and may know something newer.
+    /// What its `seed` only assumes does not count as newer. Returns what changed.
+    pub fn catch_up(&mut self, source: &Self, seed: &Seed) -> Result<Vec<String>, SeedError> {
         let before = self.settings();
         let (Credential::Otp(own), Credential::Otp(theirs)) =
             (&mut self.credential, &source.credential);
+        let theirs = &own.fill_gaps(theirs, &seed.assumed)?;
         let parameters = |it: &Otp| (it.algorithm, it.digits, it.moves_by);
         let is_proven = !own.used.is_empty();
         let would_lose_mark = own.next > 0 && own.moves_by != theirs.moves_by;
@@ -93,7 +93,7 @@ impl Device {
             return Err(SeedError::Contradicted);
         }
         // A window of steps says nothing about one of counters.
-        if !default_window || own.kind() != theirs.kind() {
+        if !seed.default_window || own.kind() != theirs.kind() {
             (own.behind, own.ahead) = (theirs.behind, theirs.ahead);
         }
         (own.algorithm, own.digits, own.moves_by) = parameters(theirs);
@@ -144,16 +144,54 @@ impl Device {
         ]
     }
 
-    /// Describes the device, such as `TOTP, 30 s, SHA1, 6 digits`.
-    pub fn in_words(&self) -> String {
+    /// The device's parameters. Those count as assumed that it has as `seed` assumes them.
+    pub fn parameters(&self, seed: &Seed) -> Parameters {
         let Credential::Otp(otp) = &self.credential;
-        let kind = match otp.period() {
-            Some(period) => format!("TOTP, {period} s"),
-            None => format!("HOTP, counter {}", otp.next),
+        let is_as_assumed = |parameter: &Parameter| match parameter {
+            Parameter::Kind => otp.kind() == seed.kind,
+            Parameter::Algorithm => otp.algorithm == seed.algorithm,
+            Parameter::Digits => otp.digits == seed.digits,
+            Parameter::Period => otp.period() == Some(seed.period_seconds),
         };
-        let pin = if otp.pin.is_some() { ", with a PIN" } else { "" };
-        let hash = otp.algorithm.hash_name();
-        format!("{kind}, {hash}, {} digits{pin}", otp.digits)
+        Parameters {
+            kind: otp.kind(),
+            algorithm: otp.algorithm,
+            digits: otp.digits,
+            period_seconds: otp.period(),
+            assumed: seed.assumed.iter().copied().filter(is_as_assumed).collect(),
+        }
+    }
+}
+
+impl Otp {
+    /// Returns `source` with this device's parameters in place of those that were `assumed`.
+    fn fill_gaps(&self, source: &Self, assumed: &BTreeSet<Parameter>) -> Result<Self, SeedError> {
+        let mut filled = source.clone();
+        let is_same_kind = self.kind() == source.kind();
+        for parameter in assumed {
+            match parameter {
+                Parameter::Kind if !is_same_kind => return Err(SeedError::OtherKind),
+                Parameter::Algorithm if is_same_kind => filled.algorithm = self.algorithm,
+                Parameter::Digits if is_same_kind => filled.digits = self.digits,
+                Parameter::Period if is_same_kind => filled.moves_by = self.moves_by,
+                // A device of the wrong type was misread as a whole, so nothing of it is kept.
+                _ => {}
+            }
+        }
+        Ok(filled)
+    }
+
+    /// Describes the device, such as `TOTP, 30 s, SHA1 (assumed), 6 digits`.
+    pub fn in_words(&self, assumed: &BTreeSet<Parameter>) -> String {
+        let mark = |parameter| if assumed.contains(&parameter) { " (assumed)" } else { "" };
+        let kind = mark(Parameter::Kind);
+        let kind = match self.period() {
+            Some(period) => format!("TOTP{kind}, {period} s{}", mark(Parameter::Period)),
+            None => format!("HOTP{kind}, counter {}", self.next),
+        };
+        let hash = format!("{}{}", self.algorithm.hash_name(), mark(Parameter::Algorithm));
+        let pin = if self.pin.is_some() { ", with a PIN" } else { "" };
+        format!("{kind}, {hash}, {} digits{}{pin}", self.digits, mark(Parameter::Digits))
     }
 }
 
@@ -163,13 +201,14 @@ mod tests {
 
     use super::*;
 
-    fn import(change: fn(&mut Seed)) -> Result<Device, SeedError> {
-        let mut seed = Seed {
+    fn seed() -> Seed {
+        Seed {
             secret: "00".repeat(20).into(),
             kind: DeviceKind::Totp,
             algorithm: Algorithm::HmacSHA1,
             digits: 6,
             period_seconds: 30,
+            assumed: BTreeSet::new(),
             drift_steps: 0,
             behind: 1,
             ahead: 1,
@@ -178,7 +217,11 @@ mod tests {
             pin: None,
             expires: None,
             scratch_codes: None,
-        };
+        }
+    }
+
+    fn import(change: fn(&mut Seed)) -> Result<Device, SeedError> {
+        let mut seed = seed();
         change(&mut seed);
         Device::from_seed(&seed, "token".into(), None, Timestamp::UNIX_EPOCH)
     }
@@ -203,7 +246,7 @@ mod tests {
     fn another_type_cannot_wipe_out_an_imported_mark() {
         let mut device = import(|seed| seed.next = 9).unwrap();
         let counter = import(|seed| seed.kind = DeviceKind::Hotp).unwrap();
-        assert_eq!(device.catch_up(&counter, false), Err(SeedError::Contradicted));
+        assert_eq!(device.catch_up(&counter, &seed()), Err(SeedError::Contradicted));
     }
 
     #[test]
@@ -211,11 +254,11 @@ mod tests {
         let mut device = import(|_| {}).unwrap();
         device.otp().spend(2, Timestamp::UNIX_EPOCH);
         device
-            .catch_up(&import(|seed| (seed.next, seed.drift_steps) = (3, -5)).unwrap(), false)
+            .catch_up(&import(|seed| (seed.next, seed.drift_steps) = (3, -5)).unwrap(), &seed())
             .unwrap();
         assert_eq!((device.otp().next, device.otp().drift), (3, 2));
         device
-            .catch_up(&import(|seed| (seed.next, seed.drift_steps) = (4, -5)).unwrap(), false)
+            .catch_up(&import(|seed| (seed.next, seed.drift_steps) = (4, -5)).unwrap(), &seed())
             .unwrap();
         assert_eq!((device.otp().next, device.otp().drift), (4, -5));
     }
