@@ -93,6 +93,7 @@ install: require-build
 		systemd-sysusers tfa.conf; \
 		systemd-tmpfiles --create tfa.conf; \
 		systemctl daemon-reload; \
+		$(selinux_dir)/module load || true; \
 		if systemctl --quiet is-active dbus.service; then systemctl reload dbus.service; fi; \
 		systemctl try-restart tfad.service; \
 		systemctl --quiet enable --now tfa-recheck.timer tfa-recheck.path; \
@@ -111,9 +112,12 @@ uninstall:
 	@set -e; if $(on_live_systemd) && [ -f "$(UNITDIR)/tfa-recheck.service" ]; then \
 		systemctl disable --now tfa-recheck.timer tfa-recheck.path tfa-recheck.service; \
 	fi
+	@[ -n "$(DESTDIR)" ] || packaging/selinux/module unload || true
+	@rm -rf "$(DESTDIR)$(selinux_dir)"
 	@set -e; for pair in $(installed_programs) $(installed_data); do rm -fv "$(DESTDIR)$${pair##*:}"; done
-	@rmdir $(patsubst %,"$(DESTDIR)%",/etc/tfa $(DOCDIR)/examples $(DOCDIR)/docs/man $(DOCDIR)/docs $(DOCDIR)) 2>/dev/null || true
+	@rmdir $(patsubst %,"$(DESTDIR)%",/etc/tfa $(dir $(selinux_dir)) $(DOCDIR)/examples $(DOCDIR)/docs/man $(DOCDIR)/docs $(DOCDIR)) 2>/dev/null || true
 	@if $(on_live_systemd); then systemctl daemon-reload; fi
 	@[ -n "$(DESTDIR)" ] || echo "The registry and its key stay in /var/lib/tfad, and any configuration in /etc/tfa."
 
 include packaging/packages.mk
+include packaging/selinux.mk

@@ -22,7 +22,7 @@ License:        (MIT OR Apache-2.0) AND 0BSD AND Apache-2.0 AND BSD-3-Clause AND
 Source0:        tfa-%{version}.tar.gz
 Source1:        tfa-%{version}-vendor.tar.gz
 BuildRequires:  cargo >= 1.89
-BuildRequires:  gcc make pkgconfig(openssl) pam-devel
+BuildRequires:  gcc make pkgconfig(openssl) pam-devel selinux-policy-devel
 %if %{without bundled_sqlite}
 BuildRequires:  pkgconfig(sqlite3) >= 3.45.3
 %endif
@@ -73,6 +73,7 @@ gzip -9n "%{buildroot}%{_mandir}"/man?/*
 %post
 systemd-sysusers tfa.conf
 systemd-tmpfiles --create tfa.conf || :
+%{_datadir}/tfa/selinux/module load || :
 if [ -d /run/systemd/system ]; then
     # The bus read its policy when the file was unpacked, before the user existed.
     if systemctl --quiet is-active dbus.service; then systemctl reload dbus.service || :; fi
@@ -105,6 +106,7 @@ if [ "$1" -eq 0 ]; then
     fi
     systemctl --quiet disable tfad.service tfa-recheck.timer tfa-recheck.path || :
     if [ -d /run/systemd/system ]; then systemctl stop tfad.socket tfad.service "tfa-recheck.*" || :; fi
+    %{_datadir}/tfa/selinux/module unload || :
 fi
 
 %postun
@@ -133,6 +135,7 @@ fi
 %{_datadir}/dbus-1/system-services/org.tfad.Daemon1.service
 %{_datadir}/polkit-1/actions/org.tfad.policy
 %{_datadir}/pam-configs/tfa
+%{_datadir}/tfa
 %{_datadir}/bash-completion/completions/tfactl
 %{_datadir}/fish/vendor_completions.d/tfactl.fish
 %{_datadir}/zsh/site-functions/_tfactl

@@ -7,5 +7,6 @@ pub(crate) mod overrides;
 pub mod pam;
 pub(crate) mod rights;
 pub(crate) mod rollout;
+mod selinux;
 pub mod sshd;
 mod systemd;

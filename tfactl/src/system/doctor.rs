@@ -9,6 +9,7 @@ mod matches;
 pub mod orphans;
 pub mod permissions;
 pub mod polkit;
+pub mod selinux;
 pub mod sshd;
 pub mod stacks;
 mod unprotected;

@@ -14,6 +14,12 @@ pub fn is_active(unit: &str) -> bool {
     is_running() && run(Command::new("systemctl").args(["is-active", unit])).is_ok()
 }
 
+pub fn main_pid(unit: &str) -> Option<i32> {
+    let answer =
+        run(Command::new("systemctl").args(["show", "--property=MainPID", "--value", unit]));
+    answer.ok()?.trim().parse().ok()
+}
+
 pub fn reload(unit: &str) -> Result<()> {
     run(Command::new("systemctl").args(["reload", unit])).map(drop)
 }

@@ -8,7 +8,7 @@ use crate::error::{Answer, Error, Result};
 use crate::system::doctor::files::Layout;
 use crate::system::doctor::stacks::{self, Verdict};
 use crate::system::doctor::{
-    self, Finding, Findings, Severity, accounts, daemon, lockouts, orphans, permissions,
+    self, Finding, Findings, Severity, accounts, daemon, lockouts, orphans, permissions, selinux,
 };
 use crate::system::pam::role::Role;
 use crate::system::pam::stack::{Stack, Tree};
@@ -20,8 +20,8 @@ use crate::ui::output::{count, escape};
 ///
 /// For every PAM service that names the module, works out whether a login can pass without the
 /// password or without the second factor. Also checks sshd's settings, the daemon and its store,
-/// the clock, owners and modes, override files, and the accounts. The exit status is 1 if there
-/// is a problem; warnings alone leave it 0.
+/// the clock, owners and modes, SELinux, override files, and the accounts. The exit status is 1 if
+/// there is a problem; warnings alone leave it 0.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  tfactl doctor")]
 pub struct Args {
@@ -101,6 +101,8 @@ fn examine_host(context: &mut Context, findings: &mut Findings) -> Result<Vec<(S
         findings.extend(orphans::examine(context, layout.override_users())?);
     }
     findings.extend(layout.examine());
+    findings.extend(selinux::examine_access(status.as_ref()));
+    findings.extend(selinux::examine_booleans(status.as_ref()));
     findings.extend(daemon::examine_clock());
     if let Some(journal) = Journal::load()? {
         let message = format!("a trial of {} is open", journal.services.join(", "));

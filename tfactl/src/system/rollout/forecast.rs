@@ -10,7 +10,7 @@ use crate::context::Context;
 use crate::error::{Error, Kind, Result};
 use crate::system::doctor::accounts::{self, ShellUser};
 use crate::system::doctor::lockouts::demands::Demands;
-use crate::system::doctor::{self, Finding, Findings, lockouts, polkit, stacks};
+use crate::system::doctor::{self, Finding, Findings, Severity, lockouts, polkit, selinux, stacks};
 use crate::system::pam::twins;
 use crate::system::sshd::{self, reload};
 
@@ -25,6 +25,8 @@ pub struct Forecast {
     pub reload_by_hand: bool,
     /// The services that nobody could log in to.
     shut: Vec<String>,
+    /// Whether SELinux keeps login programs from the daemon.
+    selinux_denies: bool,
 }
 
 impl Forecast {
@@ -38,12 +40,16 @@ impl Forecast {
                 format!("nothing is changed, since tfad would refuse every login\n{problems}");
             return Err(Error::new(Kind::Unavailable, cause));
         }
+        let access = selinux::examine_access(Some(&status));
         let mut forecast = Self {
             moves_passwords: false,
             findings: Findings::default(),
             reload_by_hand: patch::need_reload_by_hand(&plan.patches),
             shut: Vec::new(),
+            selinux_denies: access.as_ref().is_some_and(|it| it.severity == Severity::Problem),
         };
+        forecast.findings.extend(access);
+        forecast.findings.extend(selinux::examine_booleans(Some(&status)));
         let accounts = accounts::with_shell()?;
         for service in plan.changed.iter().chain(&plan.includers) {
             forecast.examine(context, plan, service, &accounts)?;
@@ -115,6 +121,10 @@ impl Forecast {
 
     /// Fails if nobody could log in to a service. Call it before an edit that will not undo itself.
     pub fn refuse_lockout(&self) -> Result<()> {
+        if self.selinux_denies {
+            let cause = "nothing is changed, since SELinux keeps login programs from tfad";
+            return Err(Error::new(Kind::Denied, cause).hint(selinux::LOAD_THE_MODULE));
+        }
         if self.shut.is_empty() {
             return Ok(());
         }

@@ -1,0 +1,223 @@
+"""The life of tfa on an enforcing host, from before its policy module is loaded to its purge.
+
+The checks run in the order of this file, and each starts from what the one before has left.
+"""
+
+import collections
+import json
+import re
+import subprocess
+import time
+from pathlib import Path
+
+from guest import PASSWORD, Guest
+
+CODE = "Verification code: "
+TYPE_PASSWORD = ("assword", PASSWORD)
+SECRETS = {"root": "10" * 20, "alice": "a1" * 20, "carol": "ca" * 20}
+BOOLEANS = ["tfad_send_mail", "tfad_connect_http", "tfad_exec_programs"]
+
+CHECKS = []
+counters = collections.Counter()
+
+
+def check(function):
+    CHECKS.append(function)
+
+
+def code(user):
+    counters[user] += 1
+    oathtool = ["oathtool", f"--counter={counters[user]}", SECRETS[user]]
+    return subprocess.check_output(oathtool, text=True).strip()
+
+
+def ssh(user, command="id -Z"):
+    return f"ssh -qt -o NumberOfPasswordPrompts=1 {user}@127.0.0.1 '{command}'"
+
+
+def log_in(user):
+    return [TYPE_PASSWORD, (CODE, code(user))]
+
+
+def takes_only_the_right_code(guest, user, command, code_of):
+    """Runs `command` in a session of `user`. It must ask for a password and a code, and print a uid."""
+    session = ssh(user, f"{command}; echo first=$?; {command}; echo second=$?")
+    answers = [*log_in(user), TYPE_PASSWORD, (CODE, "000000"), *log_in(code_of)]
+    refused, passed = guest.sh(session, *answers).split("first=")
+    assert "uid=" not in refused and not passed.startswith("0"), refused
+    assert "uid=" in passed and "second=0" in passed, passed
+
+
+def findings(guest):
+    _, output = guest.attempt("tfactl doctor --json 2>/dev/null")
+    found = json.loads(output)["findings"]
+    return [(it["severity"], it["fix"]) for it in found if it["check"] == "selinux"]
+
+
+def daemon_label(guest):
+    return guest.sh("tr -d '\\0' </proc/$(systemctl show --value -p MainPID tfad)/attr/current")
+
+
+def denials(guest):
+    return guest.attempt("grep -ahE 'avc: +denied|SELINUX_ERR' /var/log/audit/audit.log <(dmesg)")[1]
+
+
+@check
+def without_policy_tools_the_package_installs_and_says_what_is_missing(guest):
+    assert "Install policycoreutils" in Path("/srv/install.log").read_text()
+    assert guest.sh("getenforce") == "Enforcing"
+    assert ":tfad_t:" not in daemon_label(guest)
+    lines = "".join(f"HOTP {user} - {secret}\\n" for user, secret in SECRETS.items())
+    guest.sh(f"printf '{lines}' | tfactl import oath -")
+
+
+@check
+def without_the_module_doctor_finds_a_problem_and_protect_refuses(guest):
+    ((severity, fix),) = findings(guest)
+    assert severity == "problem" and "module load" in fix
+    status, output = guest.attempt("tfactl protect sshd --yes")
+    assert status == 3 and "nothing is changed, since SELinux" in output, output
+    guest.sh("! grep -r pam_tfa /etc/pam.d")
+    guest.sh("setenforce 0")
+    assert findings(guest) == [("warning", fix)]
+    guest.sh("setenforce 1")
+
+
+@check
+def an_upgrade_confines_the_daemon_and_allows_what_is_configured(guest):
+    guest.sh("cp /opt/tests/tfad.toml /etc/tfa/ && dpkg --install /opt/tests/tfa_*.deb")
+    assert ":tfad_t:" in daemon_label(guest)
+    assert findings(guest) == []
+    assert guest.sh("getsebool tfad_connect_postgresql").endswith("off")
+    guest.sh("rm /etc/tfa/tfad.toml && systemctl reload tfad")
+    guest.sh("tfactl protect sshd login su sudo polkit-1 --yes")
+    guest.sh("until ssh-keyscan -t ed25519 127.0.0.1; do sleep 1; done")
+    assert ":unconfined_t:" in guest.sh(ssh("alice"), *log_in("alice"))
+
+
+@check
+def after_a_reboot_the_daemon_is_confined(guest):
+    guest.shell.sendline("reboot")
+    guest.log_in_as_root(code("root"))
+    assert guest.sh("getenforce") == "Enforcing"
+    assert ":tfad_t:" in daemon_label(guest)
+    guest.sh("setsebool tfad_connect_any=off " + " ".join(f"{it}=off" for it in BOOLEANS))
+
+
+@check
+def ssh_takes_only_the_right_code(guest):
+    status, output = guest.attempt(ssh("carol"), TYPE_PASSWORD, (CODE, "000000"))
+    assert status == 255, output
+    assert ":staff_t:" in guest.sh(ssh("carol"), *log_in("carol"))
+
+
+@check
+def the_console_takes_only_the_right_code(guest):
+    console = guest.console
+    for typed, outcome in [("000000", "Login incorrect"), (code("alice"), "alice@testhost")]:
+        console.sendline("alice")
+        console.answer("Password: ", PASSWORD)
+        console.answer(CODE, typed)
+        console.expect(["Login incorrect", "alice@testhost"])
+        assert console.after == outcome
+        console.expect_exact(["login: ", "$ "])
+    console.sendline("exit")
+
+
+@check
+def sudo_takes_only_the_right_code(guest):
+    for user in ["alice", "carol"]:
+        takes_only_the_right_code(guest, user, "sudo id", user)
+
+
+@check
+def polkit_takes_the_code(guest):
+    rule = 'polkit.addAdminRule(function() { return ["unix-user:alice"]; });'
+    guest.sh(f"echo '{rule}' >/etc/polkit-1/rules.d/10-tests.rules")
+    assert "carol" in guest.sh(ssh("alice", "tfactl list carol"), *log_in("alice"), *log_in("alice"))
+
+
+@check
+def a_confined_user_reaches_the_daemon_on_both_transports_as_a_locker_must(guest):
+    both = "tfactl --socket /run/tfad/socket list && tfactl --bus /run/dbus/system_bus_socket list"
+    assert guest.sh(ssh("carol", both.replace("list", "list carol")), *log_in("carol")).count("oath") == 2
+
+
+@check
+def an_override_works_once_however_it_is_made(guest):
+    touch = [f"touch {it}/backup/skip_tfa_for_alice" for it in ["/var/lib/tfad", "/run/tfad"]]
+    for command in [*touch, "tfactl override alice"]:
+        guest.sh(command)
+        guest.sh(ssh("alice"), TYPE_PASSWORD, ("Type safe-mode", "safe-mode"))
+        assert guest.sh("find /var/lib/tfad/backup /run/tfad/backup -type f") == ""
+
+
+@check
+def doctor_names_the_booleans_that_mail_webhooks_and_exec_need(guest):
+    guest.sh("cp /opt/tests/tfad.toml /etc/tfa/ && tfactl set alice email=alice@example.org")
+    assert [re.search(r"-P (\w+) on", fix)[1] for _, fix in findings(guest)] == BOOLEANS
+    guest.sh("setsebool " + " ".join(f"{it}=on" for it in BOOLEANS) + " && tfactl reload")
+    guest.sh("setsid -f python3 /opt/tests/servers.py &>/dev/null")
+    guest.sh("until (: </dev/tcp/127.0.0.1/80) 2>/dev/null; do sleep 1; done")
+    guest.sh(ssh("alice"), *log_in("alice"))
+    assert guest.sh("cat /run/received").split() == ["mail", "webhook"]
+
+
+@check
+def the_registry_can_be_in_postgresql(guest):
+    guest.sh("systemctl start postgresql@17-main")
+    sql = "-c \"CREATE USER tfad PASSWORD 'secret'\" -c 'CREATE DATABASE tfad OWNER tfad'"
+    guest.sh(f"setpriv --reuid postgres psql {sql}")
+    url = "postgresql://tfad:secret@localhost/tfad?sslmode=require"
+    guest.sh(f"printf '[store]\\nurl = \"{url}\"\\n' >/etc/tfa/tfad.toml")
+    ((_, fix),) = findings(guest)
+    assert "tfad_connect_postgresql" in fix
+    guest.sh("setsebool tfad_connect_postgresql=on; tfactl reload; tfactl init")
+    guest.sh(f"echo HOTP alice - {SECRETS['alice']} {counters['alice']} | tfactl import oath -")
+    assert json.loads(guest.sh("tfactl status --json"))["store"]["kind"] == "postgresql"
+    guest.sh(ssh("alice"), *log_in("alice"))
+    guest.sh("rm /etc/tfa/tfad.toml && tfactl reload && systemctl stop postgresql@17-main")
+
+
+# This comes late because, under the stock policy, su delays later logins by 25 s.
+@check
+def su_takes_only_the_right_code(guest):
+    for user in ["carol", "alice"]:
+        takes_only_the_right_code(guest, user, "su -c id root", "root")
+
+
+@check
+def no_denial_involves_our_types(guest):
+    # The stock policy has denials of its own, which show that the log is being read.
+    lines = denials(guest).splitlines()
+    assert any("denied" in line for line in lines)
+    ours = [line for line in lines if re.search(r":tfad_\w*t:", line)]
+    assert not ours, "\n".join(ours)
+
+
+@check
+def a_purge_unloads_the_module_and_leaves_the_registry_with_a_valid_label(guest):
+    guest.sh("dpkg --purge tfa")
+    guest.sh("! semodule --list-modules | grep -x tfa && ! getsebool tfad_send_mail")
+    assert ":var_lib_t:" in guest.sh("stat -c %C /var/lib/tfad/key")
+    guest.sh(ssh("alice"), TYPE_PASSWORD)
+
+
+def main():
+    with open("/srv/consoles.log", "w", buffering=1) as log:
+        guest = Guest(log)
+        try:
+            guest.log_in_as_root()
+            for function in CHECKS:
+                started = time.monotonic()
+                function(guest)
+                print(f"ok  {function.__name__} ({time.monotonic() - started:.0f} s)")
+        except BaseException:
+            print("---- the guest's consoles ----", Path(log.name).read_text()[-8000:], sep="\n")
+            raise
+        finally:
+            guest.qemu.kill()
+
+
+if __name__ == "__main__":
+    main()

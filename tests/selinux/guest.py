@@ -1,0 +1,72 @@
+"""An emulated machine, with a root shell on one serial line and a login prompt on another."""
+
+import glob
+import socket
+import subprocess
+import time
+
+from pexpect.socket_pexpect import SocketSpawn
+
+PASSWORD = "secret"
+# Emulation is slow, and rebuilding the policy takes minutes on a busy machine.
+PATIENCE = 1200
+
+
+class Console(SocketSpawn):
+    def __init__(self, path, log):
+        line = socket.socket(socket.AF_UNIX)
+        for _ in range(600):
+            if line.connect_ex(path) == 0:
+                break
+            time.sleep(0.1)
+        super().__init__(line, timeout=PATIENCE, encoding="utf-8", codec_errors="replace")
+        self.logfile_read = log
+
+    def answer(self, prompt, text):
+        self.expect_exact(prompt)
+        # A program that turns echo off may discard what is typed at that moment.
+        time.sleep(0.5)
+        self.sendline(text)
+
+
+class Guest:
+    def __init__(self, log, kernel_arguments="enforcing=1"):
+        (kernel,), (initrd,) = glob.glob("/boot/vmlinuz-*"), glob.glob("/boot/initrd.img-*")
+        self.qemu = subprocess.Popen([
+            "qemu-system-x86_64", "-accel", "tcg", "-m", "1536", "-nodefaults", "-nic", "none",
+            "-display", "none", "-kernel", kernel, "-initrd", initrd,
+            "-append", f"root=/dev/vda rw console=ttyS0 quiet security=selinux {kernel_arguments} "
+            "audit_backlog_limit=8192 systemd.default_timeout_start_sec=600",
+            "-drive", "file=/srv/disk,format=raw,if=virtio,cache=unsafe",
+            "-device", "virtio-rng-pci",
+            "-serial", "unix:/srv/ttyS0,server=on", "-serial", "unix:/srv/ttyS1,server=on",
+        ], stdin=subprocess.DEVNULL, stderr=log)
+        self.shell, self.console = Console("/srv/ttyS0", log), Console("/srv/ttyS1", log)
+
+    def log_in_as_root(self, code=None):
+        self.shell.answer("login: ", "root")
+        self.shell.answer("Password: ", PASSWORD)
+        if code:
+            self.shell.answer("Verification code: ", code)
+        self.shell.answer("# ", "exec env TERM=dumb PS1= PS2= SYSTEMD_PAGER= bash --norc --noediting")
+        self.attempt("stty -echo cols 200; dmesg -n 1; systemctl is-system-running --wait")
+
+    def attempt(self, command, *answers):
+        """Runs a command as root, and types each answer at its prompt. Returns status and output."""
+        self.shell.sendline(f'echo "<""start>"; {command}; echo "<""status $?>"')
+        self.shell.expect_exact("<start>")
+        output = ""
+        for prompt, text in answers:
+            if self.shell.expect_exact([prompt, "<status "]) == 1:
+                raise AssertionError(f"{command}: no prompt {prompt!r} in {output + self.shell.before!r}")
+            output += self.shell.before + prompt
+            time.sleep(0.5)
+            self.shell.sendline(text)
+        self.shell.expect(r"<status (\d+)>")
+        return int(self.shell.match[1]), (output + self.shell.before).replace("\r", "").strip()
+
+    def sh(self, command, *answers):
+        """Runs a command that must succeed, and returns its output."""
+        status, output = self.attempt(command, *answers)
+        assert status == 0, f"{command}: exit status {status}\n{output}"
+        return output
