@@ -129,7 +129,9 @@ impl Reader<'_> {
             (None, Some(_), None) => DeviceKind::Totp,
             (None, None, Some(_)) => DeviceKind::Hotp,
             _ => {
-                return Err("the row does not give the type; pass --type totp or --type hotp".into());
+                return Err(
+                    "the row does not give the type; pass --type totp or --type hotp".into()
+                );
             }
         };
         let either = self.layout.period_or_counter(row, kind)?;

@@ -170,7 +170,8 @@ impl Container<'_> {
     }
 
     fn pin(&self, policy: Node<'_, '_>, entry: &mut Entry) -> Result<Option<Secret>, String> {
-        let mut unknown = policy.other_attributes(&PIN_ATTRIBUTES).chain(policy.other_elements(&[]));
+        let mut unknown =
+            policy.other_attributes(&PIN_ATTRIBUTES).chain(policy.other_elements(&[]));
         if let Some(name) = unknown.next() {
             return Err(unenforceable(&name));
         }

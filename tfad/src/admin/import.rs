@@ -184,7 +184,8 @@ fn store(
             changed.extend(set.spend_all_but(left, &id).then(|| "spent scratch codes".into()));
         }
         let keeps_pin = known.info().has_pin && !device.info().has_pin;
-        let mut placed = Placed::of(if changed.is_empty() { Unchanged } else { Updated }, known, seed);
+        let mut placed =
+            Placed::of(if changed.is_empty() { Unchanged } else { Updated }, known, seed);
         placed.details.extend(took_over(&changed));
         placed.details.extend(keeps_pin.then(|| "it keeps its PIN".into()));
         return Ok(placed);

@@ -187,7 +187,8 @@ fn try_code(token: &AccountId, device: &mut Device, code: &str, now: Timestamp) 
         }
         Misfit::Counter(counter) => format!("It would fit the counter {counter}. {resync}"),
         Misfit::Unknown => {
-            "No other type, hash, length or period fits either. Check the serial and the code.".into()
+            "No other type, hash, length or period fits either. Check the serial and the code."
+                .into()
         }
     };
     let (serial, stored) = (token.name(), describe(otp));

@@ -49,8 +49,14 @@ impl Column {
             | "responselength" => Self::Digits,
             "period" | "timeperiod" | "otpperiod" | "totpperiod" | "interval" | "timeinterval"
             | "otpinterval" | "step" | "timestep" | "stepsize" | "timestepsize" => Self::Period,
-            "counter" | "eventcounter" | "hotpcounter" | "initialcounter" | "countervalue"
-            | "movingfactor" | "initialmovingfactor" | "movingfactorseed" => Self::Counter,
+            "counter"
+            | "eventcounter"
+            | "hotpcounter"
+            | "initialcounter"
+            | "countervalue"
+            | "movingfactor"
+            | "initialmovingfactor"
+            | "movingfactorseed" => Self::Counter,
             "steporcounter" | "periodorcounter" => Self::PeriodOrCounter,
             "pin" | "otppin" | "tokenpin" => Self::Pin,
             _ => return None,

@@ -69,8 +69,11 @@ impl Layout {
         if row.is_comment() {
             return None;
         }
-        let layout = |origin, columns, secret_encoding| {
-            Self { secret_encoding, columns, first: row.clone(), origin }
+        let layout = |origin, columns, secret_encoding| Self {
+            secret_encoding,
+            columns,
+            first: row.clone(),
+            origin,
         };
         if let Some(secret) = mappings.iter().find(|it| it.column == Secret) {
             let secret = row.cell(secret.number()?);

@@ -34,7 +34,8 @@ pub fn algorithm(key: Node<'_, '_>) -> Result<Option<Algorithm>, String> {
 pub fn digits(key: Node<'_, '_>) -> Result<Option<u8>, String> {
     for format in parameters(key, "ResponseFormat") {
         let mut check_digit = CHECK_DIGIT.iter().filter_map(|name| format.value(name));
-        let is_decimal = format.value("Encoding").is_none_or(|it| it.eq_ignore_ascii_case("DECIMAL"));
+        let is_decimal =
+            format.value("Encoding").is_none_or(|it| it.eq_ignore_ascii_case("DECIMAL"));
         if !is_decimal || check_digit.any(|it| it == "1" || it.eq_ignore_ascii_case("true")) {
             return Err("its codes are not plain decimal digits".into());
         }

@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::patch::{self, Patch};
-use super::{Lock, RUN_DIR, STATE_DIR, make_private_directory, record, removal};
+use super::{Lock, RUN_DIR, STATE_DIR, make_private_directory, record};
 use crate::error::{Error, Result};
 use crate::system::pam::stack::Tree;
 use crate::system::pam::{edit, marks, wrapper};

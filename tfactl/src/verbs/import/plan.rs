@@ -93,7 +93,12 @@ impl Plan {
 }
 
 /// Drops an entry that is about another account than the one asked for.
-fn choose_user(mut entry: Entry, owner: Option<&str>, args: &Args, spellings: &Spellings) -> Option<Entry> {
+fn choose_user(
+    mut entry: Entry,
+    owner: Option<&str>,
+    args: &Args,
+    spellings: &Spellings,
+) -> Option<Entry> {
     fn without_domain(name: &str) -> &str {
         name.rsplit_once('@').map_or(name, |(name, _)| name)
     }

@@ -46,7 +46,8 @@ struct Line<'a> {
 
 /// Prints the report. `error` is what stopped the import halfway.
 pub fn print(args: &Args, plan: &Plan, error: Option<&Error>, out: Output) -> Result<Answer> {
-    let mut report = Report { dry_run: args.dry_run, notes: &plan.notes, error, ..Report::default() };
+    let mut report =
+        Report { dry_run: args.dry_run, notes: &plan.notes, error, ..Report::default() };
     for item in &plan.items {
         if let Some(result) = &item.result {
             report.add(item, result, args.is_virtual);
