@@ -5,6 +5,7 @@ mod differential;
 mod homes;
 mod pskc;
 mod tokens;
+mod vendors;
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;

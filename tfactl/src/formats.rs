@@ -7,6 +7,7 @@ mod csv;
 mod doubt;
 mod field;
 mod google;
+mod hash;
 mod oath;
 mod pskc;
 #[cfg(test)]
@@ -55,6 +56,8 @@ pub struct Options {
     pub columns: Vec<Mapping>,
     /// The only token that will be imported.
     pub serial: Option<String>,
+    /// The only issuer whose URIs will be imported.
+    pub issuer: Option<String>,
     pub kind: Option<DeviceKind>,
     pub algorithm: Option<Algorithm>,
     pub digits: Option<u8>,
@@ -124,15 +127,15 @@ pub fn parse(format: Format, bytes: &[u8], options: &Options) -> Result<Contents
     let mut contents = match format {
         Format::Google => google::parse(&text.content, options).into(),
         Format::Oath => oath::parse(&text.content, options).into(),
-        Format::Uri => uri::parse(&text.content, options),
+        Format::Uri => uri::parse(&text.content, options)?,
         Format::Csv => csv::parse(&text.content, options)?,
         Format::Pskc => pskc::parse(&text.content, options)?.into(),
     };
     if contents.entries.is_empty() {
         return Err("it holds no entry of this format".into());
     }
+    hash::settle(&mut contents.entries, options);
     for entry in &mut contents.entries {
-        entry.notes.extend(entry.seed.as_ref().ok().and_then(long_secret_note));
         if text.guessed && entry.has_accents() {
             let note = "read as Windows-1252; if that is wrong, name the code page with --encoding";
             entry.notes.push(note.into());
@@ -146,13 +149,8 @@ pub fn parse(format: Format, bytes: &[u8], options: &Options) -> Result<Contents
     Ok(contents)
 }
 
-/// Points out that SHA-1 is assumed for a secret as long as the output of another hash.
-fn long_secret_note(seed: &Seed) -> Option<String> {
-    let bits = seed.secret.expose().len() * 4;
-    let is_assumed =
-        seed.algorithm == Algorithm::HmacSHA1 && seed.assumed.contains(&Parameter::Algorithm);
-    (is_assumed && matches!(bits, 224 | 256 | 384 | 512))
-        .then(|| format!("a secret of {bits} bits is often for SHA-{bits}, so try a code"))
+fn title_note(line: usize) -> String {
+    format!("line {line} is taken for a title")
 }
 
 /// Fails if the text is in another format. Vendors send either XML or a table, and the errors of
@@ -197,12 +195,12 @@ impl Entry {
 
 impl Options {
     /// Makes the seed of a device. A parameter comes from the file, else from a flag, and else it
-    /// is assumed.
+    /// is assumed. A hash from the flag counts as assumed until [`hash::settle`] has seen all seeds.
     fn seed(&self, kind: DeviceKind, secret: &[u8], stated: Stated) -> Result<Seed, String> {
         let algorithm = stated.algorithm.or(self.algorithm);
         let (digits, period) = (stated.digits.or(self.digits), stated.period.or(self.period));
         let assumed = [
-            algorithm.is_none().then_some(Parameter::Algorithm),
+            stated.algorithm.is_none().then_some(Parameter::Algorithm),
             digits.is_none().then_some(Parameter::Digits),
             (period.is_none() && kind == DeviceKind::Totp).then_some(Parameter::Period),
         ];

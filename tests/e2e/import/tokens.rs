@@ -4,6 +4,7 @@ use serde_json::json;
 use tfa_tests::{Rig, Status, unix_time};
 use tfad_api::admin::Import;
 
+use super::vendors::code;
 use super::{CODES, HEX, import};
 
 fn delivery() -> String {
@@ -31,6 +32,37 @@ fn a_token_works_once_it_is_assigned_and_has_one_owner() {
     import(&rig, "csv --serial 007 --user bob", delivery()).exits(3).says("alice");
     import(&rig, "csv", delivery()).ok().says("2 unchanged");
     assert_eq!(unassigned(&rig), ["008"]);
+}
+
+#[test]
+fn assign_refuses_a_code_that_does_not_fit_and_names_the_flags_that_would() {
+    let (rig, file) = (Rig::new(), format!("007,{HEX}"));
+    import(&rig, "csv --type hotp", &file).ok();
+    let shown = code(HEX, "--totp=sha256 -d8 -s60");
+    let assign = || rig.tfactl(&["assign", "007", "alice", "--code", &shown]);
+    let flags = "--serial 007 --type totp --algorithm sha256 --digits 8 --period 60";
+    assign().exits(3).says("would fit TOTP, 60 s, SHA256, 8 digits").says(flags);
+    assert_eq!(unassigned(&rig), ["007"]);
+
+    import(&rig, &format!("csv {flags}"), &file).ok();
+    assign().ok();
+    assert_eq!(rig.login("alice", &shown), Status::AuthErr);
+    let next = format!("--totp=sha256 -d8 -s60 --now=@{}", unix_time() + 60);
+    assert_eq!(rig.login("alice", &code(HEX, &next)), Status::Success);
+}
+
+#[test]
+fn assign_tells_a_spent_code_a_far_counter_and_a_wrong_clock_apart() {
+    let rig = Rig::new();
+    import(&rig, "csv", format!("007,{HEX},hotp,6,2\n008,{HEX}22,totp,8,60")).ok();
+    let assign = |serial, code: &str| rig.tfactl(&["assign", serial, "alice", "--code", code]);
+    assign("007", CODES[1]).exits(3).says("spent");
+    assign("007", &code(HEX, "-c500")).exits(3).says("the counter 500");
+    assign("007", "12345").exits(3).says("No other type");
+    let ahead = format!("--totp -d8 -s60 --now=@{}", unix_time() + 7200);
+    assign("008", &code(&format!("{HEX}22"), &ahead)).exits(3).says("would fit a clock");
+    assign("007", CODES[2]).ok();
+    assert_eq!(rig.login("alice", CODES[3]), Status::Success);
 }
 
 #[test]

@@ -6,24 +6,20 @@ mod table;
 mod unread;
 mod yubico;
 
-use std::collections::BTreeSet;
-
-use tfad_api::admin::{Algorithm, DeviceKind, Parameter, Seed};
+use tfad_api::admin::{DeviceKind, Parameter, Seed};
 
 use self::column::Column;
 pub use self::column::Mapping;
 use self::layout::Layout;
 use self::table::Row;
 use self::unread::Unread;
-use super::{Contents, Entry, Options, SecretEncoding, Stated, field};
+use super::{Contents, Entry, Options, SecretEncoding, Stated, field, hash, title_note};
 
 /// What it takes to turn a row into a device.
 struct Reader<'a> {
     layout: &'a Layout,
     unread: &'a Unread,
     encoding: SecretEncoding,
-    /// Whether a secret's length gives the hash of a row that names none.
-    hash_by_length: bool,
     options: &'a Options,
 }
 
@@ -52,10 +48,9 @@ pub fn parse(text: &str, options: &Options) -> Result<Contents, String> {
         Some(encoding) => encoding,
         None => secret_encoding(&rows, &layout)?,
     };
-    let hash_by_length = hash_by_length(&rows, &layout, encoding, options);
-    let reader = Reader { layout: &layout, unread: &unread, encoding, hash_by_length, options };
+    let reader = Reader { layout: &layout, unread: &unread, encoding, options };
     let read = |row: &Row| Entry::read(row.line, |entry| reader.device(row, entry));
-    let titles = titles.iter().filter(|_| !layout.has_header()).map(Row::title_note);
+    let titles = titles.iter().filter(|_| !layout.has_header()).map(|row| title_note(row.line));
     Ok(Contents {
         entries: rows.iter().map(read).collect(),
         notes: titles.chain(unread.note()).collect(),
@@ -82,28 +77,6 @@ fn secret_encoding(rows: &[Row], layout: &Layout) -> Result<SecretEncoding, Stri
     }
 }
 
-/// Whether the secrets' lengths give their hashes, as in privacyIDEA and LinOTP. Other systems
-/// write the same columns and have no such rule, so `--algorithm` may overrule it. But in a file
-/// of mixed lengths, a longer hash is meant for the longer secrets only.
-fn hash_by_length(
-    rows: &[Row],
-    layout: &Layout,
-    encoding: SecretEncoding,
-    options: &Options,
-) -> bool {
-    let is_mixed = || {
-        let is_wanted = |row: &&Row| {
-            options.serial.as_deref().is_none_or(|it| layout.cell(row, Column::Serial) == Some(it))
-        };
-        let secret = |row| encoding.decode(layout.cell(row, Column::Secret)?).ok();
-        let secrets = rows.iter().filter(is_wanted).filter_map(secret);
-        let hashes = secrets.map(|secret| field::hash_for(&secret).hash_name());
-        hashes.collect::<BTreeSet<_>>().len() > 1
-    };
-    layout.is_privacyidea()
-        && options.algorithm.is_none_or(|flag| flag != Algorithm::HmacSHA1 && is_mixed())
-}
-
 impl Reader<'_> {
     fn device(&self, row: &Row, entry: &mut Entry) -> Result<Seed, String> {
         self.layout.validate(row)?;
@@ -117,7 +90,7 @@ impl Reader<'_> {
         if secret.is_empty() {
             return Err("the secret is missing".into());
         }
-        if is_base64(secret) {
+        if is_base64(secret) && self.options.secret_encoding.is_none() {
             return Err("the secret looks like base64; a table needs hexadecimal or base32".into());
         }
         let secret = self.encoding.decode(secret)?;
@@ -149,23 +122,16 @@ impl Reader<'_> {
         if named.is_none() && kind == DeviceKind::Hotp {
             seed.assumed.insert(Parameter::Kind);
         }
-        if self.hash_by_length && stated.algorithm.is_none() {
-            seed.algorithm = field::hash_for(&secret);
-            if self.options.algorithm != Some(seed.algorithm) {
-                seed.assumed.insert(Parameter::Algorithm);
-                let note = "the secrets differ in length, so its own length gives its hash; \
-                            to overrule that, import it alone with --serial";
-                entry.notes.extend(self.options.algorithm.map(|_| note.into()));
-            }
+        if self.layout.is_privacyidea() && stated.algorithm.is_none() {
+            seed.algorithm = hash::by_length(&seed);
         }
         self.unread.check(row, self.layout, &seed)?;
         Ok(seed)
     }
 }
 
-/// Whether `secret` is padded as only base64 is. Its letters could pass for base32.
+/// Whether `secret` is padded and in mixed case, as base64 is. Its letters could pass for base32.
 fn is_base64(secret: &str) -> bool {
     let has = |case: fn(&u8) -> bool| secret.as_bytes().iter().any(case);
-    let is_padded = secret.ends_with('=') && secret.len() % 8 == 4;
-    is_padded && has(u8::is_ascii_lowercase) && has(u8::is_ascii_uppercase)
+    secret.ends_with('=') && has(u8::is_ascii_lowercase) && has(u8::is_ascii_uppercase)
 }

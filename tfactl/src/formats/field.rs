@@ -64,6 +64,16 @@ pub fn could_be_secret(text: &str) -> bool {
         .any(|length| length >= shortest)
 }
 
+/// Whether `text` has a word that is long enough for a secret, and is no word of a language.
+pub fn holds_key(text: &str) -> bool {
+    let mut words = text.split(|symbol: char| !symbol.is_ascii_alphanumeric());
+    words.any(|word| word.len() >= limits::SECRET.start() * 2 && has_digit(word))
+}
+
+pub fn has_digit(text: &str) -> bool {
+    text.bytes().any(|byte| byte.is_ascii_digit())
+}
+
 pub fn number<N>(name: &str, text: &str, range: RangeInclusive<N>) -> Result<N, String>
 where
     N: FromStr + PartialOrd + Display,
@@ -95,15 +105,6 @@ pub fn counter(text: &str) -> Result<u64, String> {
 
 pub fn algorithm(text: &str) -> Result<Algorithm, String> {
     text.parse().map_err(|_| "the algorithm must be SHA-1, SHA-256 or SHA-512".into())
-}
-
-/// The hash that privacyIDEA and LinOTP take for a secret whose file names none.
-pub fn hash_for(secret: &[u8]) -> Algorithm {
-    match secret.len() {
-        32 => Algorithm::HmacSHA256,
-        64 => Algorithm::HmacSHA512,
-        _ => Algorithm::HmacSHA1,
-    }
 }
 
 /// Parses a type, which may be a URI as in PSKC.

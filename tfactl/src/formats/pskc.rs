@@ -11,7 +11,7 @@ use jiff::Timestamp;
 use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
 use roxmltree::Node;
-use tfad_api::admin::{DeviceKind, Seed};
+use tfad_api::admin::{DeviceKind, Parameter, Seed};
 use tfad_api::limits::IMPORT_DRIFT;
 use tfad_api::secret::Secret;
 
@@ -116,10 +116,12 @@ impl Container<'_> {
         }
         if let Some(name) = parameters::unknown(key) {
             let lacks_counter = kind == DeviceKind::Hotp && key.at(&["Data", "Counter"]).is_none();
-            if lacks_counter || !seed.assumed.is_empty() {
+            let is_open =
+                |it: &Parameter| *it != Parameter::Algorithm || self.options.algorithm.is_none();
+            if lacks_counter || seed.assumed.iter().any(is_open) {
                 return Err(format!(
                     "its {name} is not understood, and may be a parameter that would be assumed; \
-                     write it as RFC 6030 does, or delete it"
+                     write it as RFC 6030 does, delete it, or give the parameters with flags"
                 ));
             }
             entry.notes.push(format!("its {name} is not read"));

@@ -114,6 +114,15 @@ fn a_uri_is_found_in_what_people_paste() {
 }
 
 #[test]
+fn an_issuer_is_chosen_by_its_parameter_or_else_by_the_label() {
+    let uris = ["Our%20Shop:a?", "b?issuer=Our+Shop&", "Our%20Shop:c?issuer=Bank&", "d?"];
+    let text = uris.map(|uri| format!("otpauth://totp/{uri}secret={BASE32}\n")).concat();
+    let options = Options { issuer: Some("Our Shop".into()), ..options() };
+    let entries = parse(Uri, text.as_bytes(), &options).unwrap().entries;
+    assert_eq!(Vec::from_iter(entries.iter().map(|it| it.is_skipped)), [false, false, true, true]);
+}
+
+#[test]
 fn a_table_reads_the_same_however_it_was_saved() {
     for text in [
         "upn,serial number,secret key,time interval,manufacturer,model\n,007,{base32},60,A,B",
@@ -134,6 +143,11 @@ fn what_a_file_leaves_open_is_asked_for_by_its_flag() {
         ("serial,secret,type\n1,{hex},totp\n2,{base32},totp", "--secret-encoding"),
         ("1,{hex}", "--type"),
         ("1,{hex},7", "--type"),
+        ("serial,secret,type,Stellen\n1,{hex},totp,8", "--column 4=digits"),
+        ("serial,secret,type,crypto\n1,{hex},totp,2", "--column 4=algorithm"),
+        ("serial,secret,type,start count\n1,{hex},hotp,99", "--column 4=counter"),
+        ("serial,secret,type,refresh\n1,{hex},totp,45", "--column 4=period"),
+        ("1,{hex},hotp,6,30,sha1", "--column 5=counter"),
     ] {
         assert!(complaint(Csv, text).contains(flag), "{text}");
     }
@@ -155,6 +169,13 @@ fn a_bad_entry_is_named_by_its_line_and_cause() {
         (Csv, "1,{hex},totp\n\"2,{hex},totp\n3,{hex},totp", "2: a quote"),
         (Csv, "serial,key,seed,type\n1,{hex},00,totp", "2: column 3"),
         (Csv, "a,1,{base32},30,A,B", "header"),
+        (
+            Csv,
+            "serial,secret,type\n1,abcdEFGHijklMNOPqrstUw==,totp",
+            "2: the secret looks like base64",
+        ),
+        (Uri, "otpauth:/totp/a\notpauth://totp/b?secret={base32}", "1: the line is no"),
+        (Uri, "otpauth://totp/a?secret={base32}&interval=60", "looks like the period"),
         (Pskc, "<!DOCTYPE a [<!ENTITY e SYSTEM 'other.xml'>]><a>&e;</a>", "DOCTYPE"),
         (Csv, " \r\n", "it is empty"),
         (Csv, &",".repeat(20_000), "line 1 has more than"),

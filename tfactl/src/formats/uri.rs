@@ -3,40 +3,51 @@
 mod migration;
 
 use std::collections::BTreeMap;
+use std::iter;
 
 use percent_encoding::percent_decode_str;
 use tfad_api::admin::{DeviceKind, Seed};
 use zeroize::Zeroizing;
 
 use super::doubt::Setting;
-use super::{Contents, Entry, Options, SecretEncoding, Stated, field, text};
+use super::{Contents, Entry, Options, SecretEncoding, Stated, field, text, title_note};
 
 const SCHEME: &str = "otpauth://";
 const EXPORT_SCHEME: &str = "otpauth-migration://";
 const KNOWN: [&str; 5] = ["secret", "algorithm", "digits", "period", "counter"];
 
-pub fn parse(text: &str, options: &Options) -> Contents {
-    let is_uri = |line: &str| {
+pub fn parse(text: &str, options: &Options) -> Result<Contents, String> {
+    let is_title = |(_, line): &(usize, &str)| {
         let line = Zeroizing::new(line.to_ascii_lowercase());
-        line.contains("://") || line.contains("secret=")
+        let marks = ["://", "otpauth:", "secret="];
+        !marks.iter().any(|mark| line.contains(mark)) && !field::holds_key(&line)
     };
-    let lines = text::lines(text).filter(|(_, line)| !line.starts_with('#'));
+    let mut lines = text::lines(text).filter(|(_, line)| !line.starts_with('#')).peekable();
+    let titles = iter::from_fn(|| lines.next_if(is_title));
+    let mut notes: Vec<String> = titles.map(|(number, _)| title_note(number)).collect();
     let (mut entries, mut exports) = (Vec::new(), migration::Exports::default());
-    // What stands above the first URI is a title.
-    for (number, line) in lines.skip_while(|(_, line)| !is_uri(line)) {
+    for (number, line) in lines {
         let read = find_uri(line).and_then(|(scheme, uri)| match scheme {
             EXPORT_SCHEME => exports.read(number, uri, options),
             _ => Ok(vec![Entry::read(number, |entry| device(uri, options, entry))]),
         });
         entries.extend(read.unwrap_or_else(|it| vec![Entry::read(number, |_| Err(it.into()))]));
     }
-    Contents { entries, notes: exports.notes().collect() }
+    exports.refuse_several_issuers(options)?;
+    notes.extend(exports.notes());
+    Ok(Contents { entries, notes })
 }
 
 fn device(uri: &str, options: &Options, entry: &mut Entry) -> Result<Seed, String> {
     let (path, query) = uri.split_once('?').ok_or("the URI has no secret")?;
     let (kind, label) = path.split_once('/').unwrap_or((path, ""));
-    entry.user = field::account(&unescape(label)?);
+    let label = unescape(label)?;
+    entry.user = field::account(&label);
+    // Apps write the issuer in any encoding.
+    let named = query.split(['&', ';']).find_map(|pair| pair.strip_prefix("issuer="));
+    let named = named.unwrap_or_default().replace('+', " ");
+    let named = percent_decode_str(&named).decode_utf8_lossy();
+    skip_other_issuer(issuer(&named, &label), options, entry)?;
 
     let parameters = parameters(query)?;
     let get = |name: &str| parameters.get(name).map(|value| value.trim());
@@ -68,6 +79,19 @@ fn device(uri: &str, options: &Options, entry: &mut Entry) -> Result<Seed, Strin
     Ok(seed)
 }
 
+/// Returns the issuer that an entry has `named`, or else the one in its label.
+fn issuer<'a>(named: &'a str, label: &'a str) -> &'a str {
+    let in_label = label.rsplit_once(':').map_or("", |(issuer, _)| issuer);
+    if named.is_empty() { in_label.trim() } else { named.trim() }
+}
+
+fn skip_other_issuer(issuer: &str, options: &Options, entry: &mut Entry) -> Result<(), String> {
+    if options.issuer.as_ref().is_some_and(|wanted| wanted != issuer) {
+        return Err(entry.skip("it has another issuer".into()));
+    }
+    Ok(())
+}
+
 /// Returns the scheme of the line's URI, and what follows it. A URI may be quoted, or follow a
 /// prefix such as zbarimg's `QR-Code:`.
 fn find_uri(line: &str) -> Result<(&'static str, &str), &'static str> {
@@ -90,7 +114,6 @@ fn parameters(query: &str) -> Result<BTreeMap<String, Zeroizing<String>>, String
     for (name, value) in query.split('&').filter_map(|pair| pair.split_once('=')) {
         // A URI that was copied out of a web page has `&amp;`.
         let name = name.trim().to_ascii_lowercase().replace("amp;", "");
-        // Nothing here reads the issuer, which apps write in any encoding.
         if name == "issuer" {
             continue;
         }

@@ -27,7 +27,7 @@ Examples:
   tfactl import google '/etc/google-authenticator/{user}'
   tfactl import oath /etc/users.oath --window 10
   tfactl import csv tokens.csv --strip-domain
-  tfactl import csv tokens.csv --column 'Zeitschritt=period' --column 5=ignore
+  tfactl import csv tokens.csv --column Takt=period --column 5=ignore
   tfactl import pskc tokens.xml --key-file transport.key";
 
 /// Take over devices from another second factor, or tokens from a vendor's file
@@ -54,6 +54,9 @@ pub struct Args {
     /// Import only the token with this serial number
     #[arg(long)]
     serial: Option<String>,
+    /// Import only the URIs of this issuer
+    #[arg(long)]
+    issuer: Option<String>,
     /// The users belong to the virtual services and have no Unix accounts
     #[arg(long = "virtual")]
     is_virtual: bool,
@@ -115,7 +118,11 @@ struct Hints {
 impl Args {
     pub fn run(self, context: &mut Context) -> Result<Answer> {
         require_permission(context)?;
-        let options = Options { serial: self.serial.clone(), ..self.hints.options(self.format)? };
+        if self.issuer.is_some() && self.format != Format::Uri {
+            return Err(Error::usage("--issuer applies only to tfactl import uri"));
+        }
+        let (serial, issuer) = (self.serial.clone(), self.issuer.clone());
+        let options = Options { serial, issuer, ..self.hints.options(self.format)? };
         let mut plan = Plan::new(&self, sources::read(&self, &options)?)?;
         let stop = match self.send(&mut plan, context) {
             Err(error) if !plan.is_begun() => return Err(error),
@@ -156,7 +163,7 @@ impl Hints {
         let open: &[Format] = &[Uri, Csv, Pskc];
         let flags: [(_, _, &[Format]); 10] = [
             ("window", self.window.is_some(), &[Oath, Uri, Csv, Pskc]),
-            ("type", self.kind.is_some(), &[Csv]),
+            ("type", self.kind.is_some(), &[Csv, Pskc]),
             ("algorithm", self.algorithm.is_some(), open),
             ("digits", self.digits.is_some(), open),
             ("period", self.period.is_some(), open),
@@ -180,6 +187,7 @@ impl Hints {
             number_encoding: self.number_encoding,
             columns: self.columns.clone(),
             serial: None,
+            issuer: None,
             kind: self.kind,
             algorithm: self.algorithm,
             digits: self.digits,

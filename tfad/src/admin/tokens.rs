@@ -177,7 +177,8 @@ fn try_code(token: &AccountId, device: &mut Device, code: &str, now: Timestamp) 
     let advice = match misfit {
         Misfit::Spent => "That code is spent. Give the next one.".into(),
         Misfit::Parameters(other) => format!(
-            "It would fit {}. Correct the file, or import it again with: --serial {} {}",
+            "It would fit {}.\nImport it again with: --serial {} {}\n\
+             If the file names other parameters, correct them there.",
             describe(&other),
             shell_word(token.name()),
             import_flags(otp, &other)

@@ -6,8 +6,8 @@ use super::column::Column::{
     self, Algorithm, Digits, Ignore, PeriodOrCounter, Secret, Serial, Type, User,
 };
 use super::column::Mapping;
-use super::table::{Row, has_digit, holds_key};
-use crate::formats::field::{self, SecretEncoding, plain};
+use super::table::Row;
+use crate::formats::field::{self, SecretEncoding, has_digit, holds_key, plain};
 
 /// The columns of privacyIDEA, and LinOTP's sixth.
 const PRIVACYIDEA: [Column; 6] = [Serial, Secret, Type, Digits, PeriodOrCounter, Algorithm];
@@ -52,7 +52,7 @@ impl Layout {
             }
         }
         let secret = names.get(layout.position(Secret)?)?;
-        if !has_names || holds_key(secret) || !layout.has_owner() {
+        if !has_names || holds_key(secret) || !(layout.has(Serial) || layout.has(User)) {
             return None;
         }
         let is_entra = secret == "secretkey" && names.iter().any(|name| name == "upn");
@@ -265,10 +265,6 @@ impl Layout {
 
     fn has(&self, column: Column) -> bool {
         self.position(column).is_some()
-    }
-
-    fn has_owner(&self) -> bool {
-        self.has(Serial) || self.has(User)
     }
 }
 

@@ -2,13 +2,11 @@
 
 use csv::{ReaderBuilder, StringRecord};
 
-use crate::formats::field;
+use crate::formats::field::{self, has_digit, holds_key};
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
 /// How many lines of title and comments may stand above a table.
 const LONGEST_PREAMBLE: usize = 100;
-/// Symbols in the shortest secret in hexadecimal.
-const SHORTEST_KEY: usize = 20;
 
 #[derive(Clone)]
 pub struct Row {
@@ -51,10 +49,6 @@ impl Row {
         self.filled().any(holds_key)
             || shape(first) == shape(serial)
             || (self.cells.len() > 1 && is_serial)
-    }
-
-    pub fn title_note(&self) -> String {
-        format!("line {} is taken for a title", self.line)
     }
 }
 
@@ -113,14 +107,4 @@ pub fn refuse_rounded(name: &str, cell: &str) -> Result<(), String> {
         return Err(format!("a spreadsheet has rounded the {name}; format its column as text"));
     }
     Ok(())
-}
-
-/// Whether `cell` has a word that is long enough for a secret, and is no word of a language.
-pub fn holds_key(cell: &str) -> bool {
-    let mut words = cell.split(|symbol: char| !symbol.is_ascii_alphanumeric());
-    words.any(|word| word.len() >= SHORTEST_KEY && has_digit(word))
-}
-
-pub fn has_digit(text: &str) -> bool {
-    text.bytes().any(|byte| byte.is_ascii_digit())
 }

@@ -4,8 +4,9 @@ use tfad_api::admin::Seed;
 
 use super::column::Column;
 use super::layout::Layout;
-use super::table::{Row, holds_key};
+use super::table::Row;
 use crate::formats::doubt::Setting;
+use crate::formats::field::holds_key;
 
 pub struct Unread(Vec<Stranger>);
 

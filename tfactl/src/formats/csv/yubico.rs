@@ -6,7 +6,7 @@ use tfad_api::admin::{Algorithm, DeviceKind, Seed};
 
 use super::table::{self, Row};
 use crate::formats::field::{self, SecretEncoding, plain};
-use crate::formats::{Contents, Entry, Options, Stated};
+use crate::formats::{Contents, Entry, Options, Stated, title_note};
 
 const HOTP: &str = "oathhotp";
 const START: &str = "loggingstart";
@@ -50,7 +50,7 @@ impl Log {
         let secret = SecretEncoding::Hex.decode(row.cell(3));
         let has_secret = secret.is_ok_and(|it| matches!(it.len(), HOTP_SECRET | AES_SECRET));
         let has_id = row.cell(1).chars().all(|it| "cbdefghijklnrtuv0123456789".contains(it));
-        let has_time = row.cell(5).contains([':', '-', '/', '.']) && table::has_digit(row.cell(5));
+        let has_time = row.cell(5).contains([':', '-', '/', '.']) && field::has_digit(row.cell(5));
         (has_secret && has_id && has_time && !row.is_comment()).then_some(Self::Yubico)
     }
 
@@ -63,7 +63,7 @@ impl Log {
                 let read = |entry: &mut Entry| self.device(&row, options, entry);
                 contents.entries.push(Entry::read(row.line, read));
             } else {
-                contents.notes.push(row.title_note());
+                contents.notes.push(title_note(row.line));
             }
         }
         skip_overwritten(&mut contents.entries);
@@ -129,13 +129,17 @@ fn other_mode(first: &str) -> Option<&'static str> {
 }
 
 /// Skips all but the last OATH-HOTP row of a key, since programming a slot ends its old secret.
+/// Yubico's format does not say which slot a row is for.
 fn skip_overwritten(entries: &mut [Entry]) {
     let mut last = HashMap::new();
     for entry in entries.iter_mut().rev().filter(|entry| entry.seed.is_ok()) {
         let Some(serial) = entry.serial.clone() else { continue };
         let line = *last.entry(serial).or_insert(entry.line);
         if line != entry.line {
-            entry.seed = Err(entry.skip(format!("line {line} programs this key again")));
+            let reason = format!(
+                "line {line} programs this key again; if that is for its other slot, delete that line"
+            );
+            entry.seed = Err(entry.skip(reason));
         }
     }
 }

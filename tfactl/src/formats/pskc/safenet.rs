@@ -1,11 +1,11 @@
-//! The XML in which SafeNet, once Aladdin, delivers its counter-based tokens.
+//! The XML in which SafeNet, once Aladdin, delivers its tokens.
 
 use roxmltree::Node;
 use tfad_api::admin::{DeviceKind, Parameter, Seed};
 use zeroize::Zeroizing;
 
 use super::xml::{Element, Lines};
-use crate::formats::{Entry, Options, SecretEncoding, Stated, field};
+use crate::formats::{Entry, Options, SecretEncoding, Stated, field, hash};
 
 const TOKEN: [&str; 5] = ["CaseModel", "Model", "ProductionDate", "ProductName", "Applications"];
 const APPLICATION: [&str; 2] = ["Seed", "MovingFactor"];
@@ -21,7 +21,9 @@ fn device(token: Node<'_, '_>, options: &Options, entry: &mut Entry) -> Result<S
     let (Some(application), None) = (applications.next(), applications.next()) else {
         return Err("the token must have exactly one Application".into());
     };
-    let mut unknown = token.other_elements(&TOKEN).chain(application.other_elements(&APPLICATION));
+    let mut unknown = (token.other_elements(&TOKEN).chain(token.other_attributes(&["serial"])))
+        .chain(application.other_elements(&APPLICATION))
+        .chain(application.other_attributes(&["ConnectorID"]));
     if let Some(name) = unknown.next() {
         return Err(format!(
             "its {name} is not understood; copy the token into a table for tfactl import csv"
@@ -29,10 +31,13 @@ fn device(token: Node<'_, '_>, options: &Options, entry: &mut Entry) -> Result<S
     }
     let secret = Zeroizing::new(application.text_at(&["Seed"]).unwrap_or_default());
     let secret = SecretEncoding::Hex.decode(&secret)?;
-    let mut seed = options.seed(DeviceKind::Hotp, &secret, Stated::default())?;
-    seed.assumed.insert(Parameter::Kind);
+    let kind = options.kind.unwrap_or(DeviceKind::Hotp);
+    let mut seed = options.seed(kind, &secret, Stated::default())?;
+    seed.assumed.extend(options.kind.is_none().then_some(Parameter::Kind));
     // The file names no hash. privacyIDEA and LinOTP go by the secret's length.
-    seed.algorithm = options.algorithm.unwrap_or(field::hash_for(&secret));
-    seed.next = application.text_at(&["MovingFactor"]).map_or(Ok(0), |it| field::counter(&it))?;
+    seed.algorithm = hash::by_length(&seed);
+    if let (DeviceKind::Hotp, Some(counter)) = (kind, application.text_at(&["MovingFactor"])) {
+        seed.next = field::counter(&counter)?;
+    }
     Ok(seed)
 }

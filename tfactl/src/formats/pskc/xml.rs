@@ -1,4 +1,5 @@
-//! XML as vendors write it: with any namespace prefix or none, names in either case, and white space anywhere.
+//! XML as vendors write it: with any namespace prefix or none, names in either case, and white
+//! space anywhere.
 
 use data_encoding::BASE64_NOPAD;
 use roxmltree::{Document, Error, Node, ParsingOptions};

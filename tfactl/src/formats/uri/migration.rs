@@ -8,6 +8,7 @@ use percent_encoding::percent_decode_str;
 use tfad_api::admin::{Algorithm, DeviceKind, Seed};
 use zeroize::Zeroizing;
 
+use super::{issuer, skip_other_issuer};
 use crate::formats::field::{self, Bytes};
 use crate::formats::{Entry, Options, Stated};
 
@@ -35,9 +36,14 @@ enum Value<'a> {
     Bytes(&'a [u8]),
 }
 
-/// The parts that were seen of each export. The app spreads a long one over several QR codes.
+/// What the exports of one file have shown so far.
 #[derive(Default)]
-pub struct Exports(BTreeMap<(u64, u64), BTreeSet<u64>>);
+pub struct Exports {
+    /// The parts of each export, by its ID and its number of parts. The app spreads a long export
+    /// over several QR codes.
+    parts: BTreeMap<(u64, u64), BTreeSet<u64>>,
+    issuers: BTreeSet<String>,
+}
 
 impl Exports {
     /// Reads the accounts of one URI, given without its scheme.
@@ -52,7 +58,15 @@ impl Exports {
         for field in fields(&data).ok_or(DAMAGED)? {
             match field {
                 (ACCOUNT, Value::Bytes(account)) => {
-                    entries.push(Entry::read(line, |entry| device(account, options, entry)));
+                    let fields = fields(account).ok_or(DAMAGED)?;
+                    let (named, label) = (text(&fields, ISSUER)?, text(&fields, NAME)?);
+                    let issuer = issuer(named, label);
+                    self.issuers.insert(issuer.into());
+                    entries.push(Entry::read(line, |entry| {
+                        entry.user = field::account(label);
+                        skip_other_issuer(issuer, options, entry)?;
+                        device(&fields, options)
+                    }));
                 }
                 (ACCOUNT, Value::Number(_)) => return Err(DAMAGED),
                 (PART_COUNT, Value::Number(number)) => count = number,
@@ -64,13 +78,26 @@ impl Exports {
         if entries.is_empty() {
             return Err("the export holds no account");
         }
-        self.0.entry((id, count)).or_default().insert(index);
+        self.parts.entry((id, count)).or_default().insert(index);
         Ok(entries)
+    }
+
+    /// An export holds a phone's accounts at other services too. Each of those knows its secret,
+    /// and could log in with it here.
+    pub fn refuse_several_issuers(&self, options: &Options) -> Result<(), String> {
+        if self.issuers.len() < 2 || options.issuer.is_some() {
+            return Ok(());
+        }
+        let issuers: Vec<String> = self.issuers.iter().map(|it| format!("{it:?}")).collect();
+        Err(format!(
+            "it holds the secrets of several issuers: {}\nSay which is yours with --issuer",
+            issuers.join(", ")
+        ))
     }
 
     /// Returns a note for each export of which a part is missing.
     pub fn notes(&self) -> impl Iterator<Item = String> {
-        self.0.iter().filter_map(|(&(_, count), parts)| {
+        self.parts.iter().filter_map(|(&(_, count), parts)| {
             let seen = parts.len() as u64;
             (seen < count).then(|| format!("it has only {seen} of an export's {count} QR codes"))
         })
@@ -90,16 +117,22 @@ fn data(uri: &str) -> Result<Bytes, &'static str> {
     BASE64_NOPAD.decode(&symbols).map(Zeroizing::new).map_err(|_| DAMAGED)
 }
 
-fn device(account: &[u8], options: &Options, entry: &mut Entry) -> Result<Seed, String> {
+/// Returns the text of the field `number`, which is empty if there is none.
+fn text<'a>(fields: &[(u64, Value<'a>)], number: u64) -> Result<&'a str, &'static str> {
+    match fields.iter().rfind(|(it, _)| *it == number) {
+        Some((_, Value::Bytes(bytes))) => str::from_utf8(bytes).map_err(|_| DAMAGED),
+        Some((_, Value::Number(_))) => Err(DAMAGED),
+        None => Ok(""),
+    }
+}
+
+fn device(fields: &[(u64, Value<'_>)], options: &Options) -> Result<Seed, String> {
     let (mut secret, mut kind, mut next) = ([].as_slice(), None, 0);
     let mut stated = Stated::default();
-    for field in fields(account).ok_or(DAMAGED)? {
+    for &field in fields {
         match field {
             (SECRET, Value::Bytes(bytes)) => secret = bytes,
-            (NAME, Value::Bytes(label)) => {
-                entry.user = field::account(str::from_utf8(label).map_err(|_| DAMAGED)?);
-            }
-            (ISSUER | ACCOUNT_ID, _) | (ALGORITHM | DIGITS | TYPE, Value::Number(0)) => {}
+            (NAME | ISSUER | ACCOUNT_ID, _) | (ALGORITHM | DIGITS | TYPE, Value::Number(0)) => {}
             (ALGORITHM, Value::Number(1)) => stated.algorithm = Some(Algorithm::HmacSHA1),
             (ALGORITHM, Value::Number(2)) => stated.algorithm = Some(Algorithm::HmacSHA256),
             (ALGORITHM, Value::Number(3)) => stated.algorithm = Some(Algorithm::HmacSHA512),

@@ -4,6 +4,7 @@
 use std::cell::OnceCell;
 use std::collections::{BTreeSet, HashMap};
 
+use nix::errno::Errno;
 use nix::unistd::User;
 
 use crate::system::doctor::accounts;
@@ -15,7 +16,8 @@ pub struct Spellings(OnceCell<HashMap<String, BTreeSet<String>>>);
 impl Spellings {
     /// Returns the one account that differs from `name` only in case, unless `name` itself exists.
     pub fn account(&self, name: &str) -> Option<String> {
-        if !matches!(User::from_name(name), Ok(None)) {
+        // Some NSS modules report "no such entry" as an error.
+        if !matches!(User::from_name(name), Ok(None) | Err(Errno::ENOENT)) {
             return None;
         }
         // Unicode's rules would turn some other letters, such as the Kelvin sign, into ASCII.
