@@ -89,6 +89,18 @@ fn a_shared_key_opens_a_file_and_any_fault_in_it_changes_nothing() {
 }
 
 #[test]
+fn an_encrypted_file_opens_with_its_tags_in_lower_case_as_privacyidea_writes_them() {
+    let file = container(&[&mac_method(KEY), &package("1", "hotp", &sealed(SECRET, KEY), "")]);
+    let lower_tag = |piece: &str| {
+        let (text, tag) = piece.split_once('<').unwrap();
+        format!("{text}<{}", tag.to_lowercase())
+    };
+    let (rig, file) = (Rig::new(), String::from_iter(file.split_inclusive('>').map(lower_tag)));
+    import_with(&rig, "--key-file", KEY, &file).ok();
+    assert_eq!(rig.login("alice", CODES[0]), Status::Success);
+}
+
+#[test]
 fn a_passphrase_opens_a_file() {
     let rig = Rig::new();
     let derive = "openssl kdf -keylen 32 -kdfopt digest:SHA256 -kdfopt 'pass:open\u{a0}sesame' \

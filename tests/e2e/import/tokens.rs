@@ -58,6 +58,7 @@ fn assign_tells_a_spent_code_a_far_counter_and_a_wrong_clock_apart() {
     let assign = |serial, code: &str| rig.tfactl(&["assign", serial, "alice", "--code", code]);
     assign("007", CODES[1]).exits(3).says("spent");
     assign("007", &code(HEX, "-c500")).exits(3).says("the counter 500");
+    assign("007", &code(HEX, "-d8 -c2")).exits(3).says("--type hotp --algorithm sha1 --digits 8\n");
     assign("007", "12345").exits(3).says("No other type");
     let ahead = format!("--totp -d8 -s60 --now=@{}", unix_time() + 7200);
     assign("008", &code(&format!("{HEX}22"), &ahead)).exits(3).says("would fit a clock");

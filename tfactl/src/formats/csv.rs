@@ -84,9 +84,11 @@ impl Reader<'_> {
         entry.serial = cell(Column::Serial).map(Into::into);
         // Entra's files double an apostrophe in a name.
         entry.user = cell(Column::User).map(|user| user.replace("''", "'"));
-        table::refuse_rounded("serial", cell(Column::Serial).unwrap_or_default())?;
+        for (name, column) in [("serial", Column::Serial), ("user", Column::User)] {
+            table::refuse_damaged(name, cell(column).unwrap_or_default())?;
+        }
         let secret = cell(Column::Secret).unwrap_or_default();
-        table::refuse_rounded("secret", secret)?;
+        table::refuse_damaged("secret", secret)?;
         if secret.is_empty() {
             return Err("the secret is missing".into());
         }

@@ -169,6 +169,10 @@ fn a_bad_entry_is_named_by_its_line_and_cause() {
         (Csv, "1,{hex},totp\n\"2,{hex},totp\n3,{hex},totp", "2: a quote"),
         (Csv, "serial,key,seed,type\n1,{hex},00,totp", "2: column 3"),
         (Csv, "a,1,{base32},30,A,B", "header"),
+        (Csv, "#N/A,{hex},totp\n2,{hex},totp", "1: a spreadsheet has put an error"),
+        (Csv, "user,secret,type\n#REF!,{hex},totp", "2: a spreadsheet has put an error"),
+        (Csv, "7654321.0,,0,{hex},,2025-06-07T08:09:10,", "1: the serial must be plain"),
+        (Csv, "7654321,,0,{hex},,2025-06-07T08:09:10,\n7654322", "2: the secret of an OATH"),
         (
             Csv,
             "serial,secret,type\n1,abcdEFGHijklMNOPqrstUw==,totp",

@@ -181,7 +181,7 @@ fn try_code(token: &AccountId, device: &mut Device, code: &str, now: Timestamp) 
              If the file names other parameters, correct them there.",
             describe(&other),
             shell_word(token.name()),
-            import_flags(otp, &other)
+            import_flags(&other)
         ),
         Misfit::Clock(seconds) => {
             format!("It would fit a clock that is {}. {resync}", offset_in_words(seconds))
@@ -197,15 +197,11 @@ fn try_code(token: &AccountId, device: &mut Device, code: &str, now: Timestamp) 
     Err(Fault::new(FaultKind::WrongCode, message))
 }
 
-/// The flags of `tfactl import` that turn `stored` into `wanted`.
-fn import_flags(stored: &Otp, wanted: &Otp) -> String {
-    let mut flags = Vec::new();
-    if stored.kind() != wanted.kind() {
-        flags.push(format!("--type {:?}", wanted.kind()));
-    }
-    flags.push(format!("--algorithm {} --digits {}", wanted.algorithm.hash_name(), wanted.digits));
-    flags.extend(wanted.period().map(|period| format!("--period {period}")));
-    flags.join(" ").to_lowercase()
+/// The flags of `tfactl import` that give a token the parameters of `wanted`.
+fn import_flags(wanted: &Otp) -> String {
+    let (kind, hash, digits) = (wanted.kind(), wanted.algorithm.hash_name(), wanted.digits);
+    let period = wanted.period().map(|period| format!(" --period {period}")).unwrap_or_default();
+    format!("--type {kind:?} --algorithm {hash} --digits {digits}{period}").to_lowercase()
 }
 
 fn take_back(session: &Session<'_>, call: Unassign) -> Reply<Assignment> {

@@ -27,7 +27,7 @@ impl Row {
     }
 
     pub fn is_comment(&self) -> bool {
-        self.filled().next().is_some_and(|cell| cell.starts_with('#'))
+        self.filled().next().is_some_and(|cell| cell.starts_with('#') && !is_error(cell))
     }
 
     pub fn refuse_open_quote(&self) -> Result<(), &'static str> {
@@ -100,11 +100,21 @@ fn unwrap_cell(cell: &str) -> &str {
     inner.unwrap_or(cell).trim()
 }
 
-/// Refuses a cell that a spreadsheet has rounded, as in `1.23457E+11`.
-pub fn refuse_rounded(name: &str, cell: &str) -> Result<(), String> {
+/// Refuses a cell that a spreadsheet has rounded, as in `1.23457E+11`, or could not compute.
+pub fn refuse_damaged(name: &str, cell: &str) -> Result<(), String> {
+    if is_error(cell) {
+        return Err(format!("a spreadsheet has put an error in place of the {name}"));
+    }
     let is_number = |text: &str| text.replace(',', ".").parse::<f64>().is_ok();
     if (cell.contains("E+") || cell.contains("e+")) && is_number(cell) {
         return Err(format!("a spreadsheet has rounded the {name}; format its column as text"));
     }
     Ok(())
+}
+
+/// Whether `cell` is a spreadsheet's error, such as `#N/A`, or `#REF!` in any language.
+fn is_error(cell: &str) -> bool {
+    let Some(word) = cell.strip_prefix('#') else { return false };
+    let is_shouted = !word.contains(|it: char| it.is_lowercase() || it.is_whitespace());
+    is_shouted && (word.ends_with(['!', '?']) || ["N/A", "N/D", "NV"].contains(&word))
 }

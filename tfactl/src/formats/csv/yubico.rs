@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use tfad_api::admin::{Algorithm, DeviceKind, Seed};
 
-use super::table::{self, Row};
+use super::table::Row;
 use crate::formats::field::{self, SecretEncoding, plain};
 use crate::formats::{Contents, Entry, Options, Stated, title_note};
 
@@ -76,7 +76,6 @@ impl Log {
             Self::Traditional => traditional(row, entry)?,
             Self::Yubico => yubico(row, entry)?,
         };
-        table::refuse_rounded("serial", entry.serial.as_deref().unwrap_or_default())?;
         let secret = SecretEncoding::Hex.decode(slot.secret)?;
         if secret.len() != HOTP_SECRET {
             return Err("the secret of an OATH-HOTP slot must have 160 bits".into());
@@ -110,10 +109,14 @@ fn traditional<'a>(row: &'a Row, entry: &mut Entry) -> Result<Slot<'a>, String> 
 
 fn yubico<'a>(row: &'a Row, entry: &mut Entry) -> Result<Slot<'a>, String> {
     entry.serial = Some(row.cell(0).to_owned()).filter(|serial| !serial.is_empty());
+    if !row.cell(0).bytes().all(|byte| byte.is_ascii_digit()) {
+        return Err("the serial must be plain digits; format its column as text".into());
+    }
     let (public_id, counter, secret) = (row.cell(1), row.cell(2), row.cell(3));
     // Yubico OTP has a private ID of 12 digits in the counter's place, and the other modes nothing.
     let is_aes = SecretEncoding::Hex.decode(secret).is_ok_and(|it| it.len() == AES_SECRET);
-    if (is_aes && matches!(counter.len(), 0 | 12)) || (secret.is_empty() && counter.is_empty()) {
+    let is_scan_code = secret.is_empty() && counter.is_empty() && !row.cell(5).is_empty();
+    if (is_aes && matches!(counter.len(), 0 | 12)) || is_scan_code {
         return Err(entry.skip("it is Yubico OTP or a static password, not OATH-HOTP".into()));
     }
     Ok(Slot { public_id, secret, digits: None, counter })
