@@ -68,8 +68,16 @@ fn import(bytes: &[u8]) {
         key: Some(b"12345678901234567890123456789012".to_vec().into()),
         ..Options::default()
     };
-    for format in [Format::Google, Format::Oath, Format::Uri, Format::Csv, Format::Pskc] {
-        let entries = formats::parse(format, bytes, &options).unwrap_or_default().entries;
+    let flags = Options {
+        kind: formats::kind("hotp").ok(),
+        algorithm: "sha256".parse().ok(),
+        columns: ["2=secret", "7=period"].iter().filter_map(|it| it.parse().ok()).collect(),
+        ..Options::default()
+    };
+    let all = [Format::Google, Format::Oath, Format::Uri, Format::Csv, Format::Pskc];
+    let runs = all.map(|format| (format, &options)).into_iter().chain([(Format::Csv, &flags)]);
+    for (format, options) in runs {
+        let entries = formats::parse(format, bytes, options).unwrap_or_default().entries;
         for seed in entries.into_iter().filter_map(|entry| entry.seed.ok()) {
             assert!(!seed.secret.expose().is_empty() && (6..=8).contains(&seed.digits));
         }
