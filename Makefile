@@ -14,10 +14,10 @@ as_root = tests/as-root env TFA_BUILD_DIR=$(or $(TFA_BUILD_DIR),$(debug_dir))
 .PHONY: build demo-packages test-packages test check check-units demo bench build-bench
 
 PKG_CONFIG ?= pkg-config
-has_build_tools = echo '\#include <security/pam_appl.h>' | $(CC) $(CPPFLAGS) -E - && $(PKG_CONFIG) --exists openssl
+has_build_tools = echo '\#include <security/pam_appl.h>' | $(CC) $(CPPFLAGS) -E - && $(PKG_CONFIG) --exists openssl libfido2
 name_build_tools = { $(has_build_tools); } >/dev/null 2>&1 || printf '%s\n' >&2 \
-	"A C compiler, pkg-config, or the headers of PAM or OpenSSL seem to be missing. On Debian:" \
-	"    sudo apt install gcc libc6-dev libpam0g-dev libssl-dev pkgconf libsqlite3-dev"
+	"A C compiler, pkg-config, or the headers of PAM, OpenSSL or libfido2 seem to be missing. On Debian:" \
+	"    sudo apt install gcc libc6-dev libfido2-dev libpam0g-dev libssl-dev pkgconf libsqlite3-dev"
 name_rust = command -v $(firstword $(CARGO)) >/dev/null || printf '%s\n' >&2 \
 	"Rust is missing. On Debian 12 and 13:" "    sudo apt install rustc-web cargo-web"
 
@@ -26,7 +26,7 @@ SQLITE ?= $(shell $(PKG_CONFIG) --atleast-version=3.45.3 sqlite3 2>/dev/null && 
 cargo = $(strip $(if $(filter system,$(SQLITE)),LIBSQLITE3_SYS_USE_PKG_CONFIG=1) $(CARGO) \
 	$(if $(wildcard vendor),--config packaging/vendored.toml))
 
-cargo_build = $(cargo) build --locked --profile $(PROFILE:debug=dev) -p pam_tfa -p tfad -p tfactl
+cargo_build = $(cargo) build --locked --profile $(PROFILE:debug=dev) -p pam_tfa -p tfa-key -p tfad -p tfactl
 
 # The check only advises, since a cross build or a packager may keep these elsewhere. It speaks
 # again after a failure, when cargo's output has pushed it off the screen.

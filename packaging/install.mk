@@ -27,6 +27,9 @@ pam_libdirs = $(foreach root,/usr/lib /lib,$(addprefix $(root)/,$(shell $(CC) -p
 pam_permit = $(firstword $(wildcard $(addsuffix /security/pam_permit.so,$(pam_libdirs))))
 PAMDIR ?= $(or $(abspath $(dir $(pam_permit))),$(error cannot find PAM's modules: set PAMDIR))
 
+# The module runs tfa-key from here, so PREFIX does not move it.
+helper_dir = /usr/lib/tfa
+
 built = $(CARGO_TARGET_DIR)/$(PROFILE)
 # A cross build names a tfactl that runs here.
 TFACTL_FOR_BUILD ?= $(built)/tfactl
@@ -34,7 +37,8 @@ TFACTL_FOR_BUILD ?= $(built)/tfactl
 # SOURCE:DESTINATION. The shell's $made holds what is written at install time.
 installed_programs = \
 	$(built)/tfactl:$(BINDIR)/tfactl \
-	$(built)/tfad:$(SBINDIR)/tfad
+	$(built)/tfad:$(SBINDIR)/tfad \
+	$(built)/tfa-key:$(helper_dir)/tfa-key
 installed_data = \
 	$(built)/libpam_tfa.so:$(PAMDIR)/pam_tfa.so \
 	$$made/tfad.service:$(UNITDIR)/tfad.service \
@@ -67,7 +71,7 @@ on_live_systemd = [ -z "$(DESTDIR)" ] && [ -d /run/systemd/system ]
 .PHONY: install uninstall require-build
 
 require-build:
-	@for file in tfad tfactl libpam_tfa.so; do \
+	@for file in tfad tfactl tfa-key libpam_tfa.so; do \
 		[ -f "$(built)/$$file" ] && continue; \
 		echo "$(built)/$$file is not built." >&2; \
 		echo "Run this first: make$(if $(filter-out release,$(PROFILE)), PROFILE=$(PROFILE))" >&2; \
@@ -115,7 +119,7 @@ uninstall:
 	@[ -n "$(DESTDIR)" ] || packaging/selinux/module unload || true
 	@rm -rf "$(DESTDIR)$(selinux_dir)"
 	@set -e; for pair in $(installed_programs) $(installed_data); do rm -fv "$(DESTDIR)$${pair##*:}"; done
-	@rmdir $(patsubst %,"$(DESTDIR)%",/etc/tfa $(dir $(selinux_dir)) $(DOCDIR)/examples $(DOCDIR)/docs/man $(DOCDIR)/docs $(DOCDIR)) 2>/dev/null || true
+	@rmdir $(patsubst %,"$(DESTDIR)%",/etc/tfa $(helper_dir) $(dir $(selinux_dir)) $(DOCDIR)/examples $(DOCDIR)/docs/man $(DOCDIR)/docs $(DOCDIR)) 2>/dev/null || true
 	@if $(on_live_systemd); then systemctl daemon-reload; fi
 	@[ -n "$(DESTDIR)" ] || echo "The registry and its key stay in /var/lib/tfad, and any configuration in /etc/tfa."
 

@@ -22,7 +22,7 @@ License:        (MIT OR Apache-2.0) AND 0BSD AND Apache-2.0 AND BSD-3-Clause AND
 Source0:        tfa-%{version}.tar.gz
 Source1:        tfa-%{version}-vendor.tar.gz
 BuildRequires:  cargo >= 1.89
-BuildRequires:  gcc make pkgconfig(openssl) pam-devel selinux-policy-devel
+BuildRequires:  gcc make pkgconfig(libfido2) pkgconfig(openssl) pam-devel selinux-policy-devel
 %if %{without bundled_sqlite}
 BuildRequires:  pkgconfig(sqlite3) >= 3.45.3
 %endif
@@ -40,8 +40,9 @@ Provides:       bundled(sqlite)
 
 %description
 After the password, tfa asks for a code from an authenticator app, a hardware
-token, an e-mail or a text message. This package holds the PAM module pam_tfa,
-the daemon tfad and the command tfactl.
+token, an e-mail or a text message, or for a touch of a FIDO2 security key.
+This package holds the PAM module pam_tfa, the daemon tfad and the command
+tfactl.
 
 Installing it changes no login: "tfactl enroll" registers a device, and
 "tfactl protect" turns the second factor on for a service.
@@ -123,6 +124,7 @@ fi
 %config(noreplace) /etc/fail2ban/filter.d/tfad.conf
 %{_bindir}/tfactl
 %{_sbindir}/tfad
+%{_prefix}/lib/tfa
 %{_libdir}/security/pam_tfa.so
 %{_prefix}/lib/systemd/system/tfad.service
 %{_prefix}/lib/systemd/system/tfad.socket

@@ -1,5 +1,6 @@
 //! The module's arguments.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use tfad_api::arguments::Argument;
@@ -27,6 +28,7 @@ pub struct Arguments {
     pub echo: bool,
     pub debug: bool,
     pub prompt: Option<String>,
+    pub key_device: Option<PathBuf>,
     pub timeout: Duration,
     pub endpoints: Endpoints,
 }
@@ -44,6 +46,7 @@ impl Arguments {
             echo: false,
             debug: false,
             prompt: None,
+            key_device: None,
             timeout: DEFAULT_TIMEOUT,
             endpoints: Endpoints::new(None, None),
         };
@@ -63,6 +66,7 @@ impl Arguments {
                 Argument::Timeout(timeout) => parsed.timeout = timeout,
                 Argument::Socket(path) => socket = Some(path.into()),
                 Argument::Bus(path) => bus = Some(path.into()),
+                Argument::KeyDevice(path) => parsed.key_device = Some(path.into()),
                 Argument::NoEffect => {}
             }
         }

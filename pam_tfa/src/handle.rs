@@ -11,6 +11,7 @@ use pam::conv::Conv;
 use pam::items::{AuthTok, Item, Service};
 use pam::module::{PamHandle, PamResult};
 use pam::secret::SecretBytes;
+use subtle::ConstantTimeEq;
 use tfad_api::limits;
 use zeroize::Zeroizing;
 
@@ -71,6 +72,13 @@ impl<'a> Handle<'a> {
         Ok(password.map(|password| password.to_owned_secret()))
     }
 
+    /// Whether an answer is the password that an earlier module has asked for.
+    pub fn is_password(&self, answer: &SecretBytes) -> PamResult<bool> {
+        Ok(self.password()?.is_some_and(|password| {
+            !password.is_empty() && bool::from(password.as_bytes().ct_eq(answer.as_bytes()))
+        }))
+    }
+
     pub fn set_password(&mut self, password: &[u8]) -> PamResult<()> {
         let terminated = Zeroizing::new([password, b"\0"].concat());
         // SAFETY: `terminated` ends in NUL and outlives the item, which libpam copies at once.
@@ -116,6 +124,11 @@ impl<'a> Handle<'a> {
             let style = if is_error { PAM_ERROR_MSG } else { PAM_TEXT_INFO };
             let _ = self.converse(style, message);
         }
+    }
+
+    /// Shows what the user must do now. Like a prompt, that is shown in spite of `PAM_SILENT`.
+    pub fn instruct(&self, message: &str) {
+        let _ = self.converse(PAM_TEXT_INFO, message);
     }
 
     pub fn log(&self, priority: c_int, message: &str) {

@@ -1,10 +1,11 @@
 //! The PAM module: relays the daemon's steps to the conversation, and decides nothing.
 //!
 //! It is a guest in sshd, su and sudo. It reads nothing from the process environment, starts no
-//! thread, writes only to syslog, and closes its one socket before it returns.
+//! thread, writes only to syslog, and closes its sockets and reaps its one child before it returns.
 
 mod arguments;
 mod handle;
+mod key;
 mod marker;
 mod message;
 mod one_prompt;

@@ -10,14 +10,13 @@ use pam::constants::PamResultCode::{
 use pam::items::{RHost, RUser, Service, Tty};
 use pam::module::PamResult;
 use pam::secret::SecretBytes;
-use subtle::ConstantTimeEq;
 use tfad_api::client::{self, Client};
 use tfad_api::login::{self, Claims, Next};
 
 use crate::arguments::{Arguments, FirstPass};
 use crate::handle::Handle;
 use crate::outcome::{self, Outcome};
-use crate::{marker, message, one_prompt, session};
+use crate::{key, marker, message, one_prompt, session};
 
 /// Tells setcred that the login's changes were not stored. `pam_set_data` could not, because sshd
 /// authenticates in a forked child and copies only the PAM environment back.
@@ -76,6 +75,7 @@ pub fn authenticate(pam: &mut Handle<'_>, arguments: &Arguments) -> Result<PamRe
     let mut step = daemon.begin(&claims)?;
     // With one prompt: the password with the code at its end, once it is known.
     let mut joined = None;
+    let mut has_tried_a_key = false;
 
     let status = loop {
         let refused = matches!(step.next, Next::Refuse | Next::Unavailable);
@@ -100,9 +100,15 @@ pub fn authenticate(pam: &mut Handle<'_>, arguments: &Arguments) -> Result<PamRe
                 }
             }
             Next::OfferTail { lengths } => {
-                joined = password_of_the_exempt(pam, arguments)?;
+                joined = password_alone(pam, arguments)?;
                 let text = joined.as_ref().map_or(&[][..], SecretBytes::as_bytes);
                 daemon.answer(&one_prompt::tail(text, &lengths))?
+            }
+            Next::Key { request } => {
+                let reply = key::relay(pam, arguments, &claims, &request);
+                let reply = reply.map_err(|_| hang_up(&mut daemon))?;
+                has_tried_a_key = true;
+                daemon.answer(&reply)?
             }
             Next::Pass { ticket, digits } => {
                 if let Some(ticket) = ticket {
@@ -110,11 +116,13 @@ pub fn authenticate(pam: &mut Handle<'_>, arguments: &Arguments) -> Result<PamRe
                 }
                 if let Some((text, digits)) = joined.as_ref().zip(digits) {
                     pam.set_password(one_prompt::without_tail(text.as_bytes(), digits))?;
+                } else if has_tried_a_key && joined.is_none() {
+                    password_alone(pam, arguments)?;
                 }
                 break PAM_SUCCESS;
             }
             Next::Exempt if joined.is_some() => break PAM_IGNORE,
-            Next::Exempt => break password_of_the_exempt(pam, arguments).map(|_| PAM_IGNORE)?,
+            Next::Exempt => break password_alone(pam, arguments).map(|_| PAM_IGNORE)?,
             Next::ExemptWithCode { digits } => {
                 if let Some(text) = &joined {
                     pam.set_password(one_prompt::without_tail(text.as_bytes(), digits))?;
@@ -220,6 +228,7 @@ fn claims(pam: &mut Handle<'_>, arguments: &Arguments) -> Result<Claims, Failure
         one_prompt: arguments.one_prompt(),
         silent: pam.is_silent(),
         takes_offers: true,
+        takes_keys: true,
         has_no_terminal,
         ..Claims::default()
     })
@@ -236,26 +245,22 @@ fn ask(
     prompt: &str,
     echo: bool,
 ) -> Result<SecretBytes, Failure> {
-    let Ok(answer) = pam.ask(prompt, echo) else {
-        let _ = daemon.cancel(login::HUNG_UP);
-        return Err(Failure::new(PAM_CONV_ERR, "the prompt got no answer"));
-    };
-    let is_password = pam.password()?.is_some_and(|password| {
-        !password.is_empty() && bool::from(password.as_bytes().ct_eq(answer.as_bytes()))
-    });
-    if is_password {
+    let answer = pam.ask(prompt, echo).map_err(|_| hang_up(daemon))?;
+    if pam.is_password(&answer)? {
         let _ = daemon.cancel(login::PASSWORD_REPEATED);
         return Err(Failure::new(PAM_AUTH_ERR, login::PASSWORD_REPEATED_ADVICE));
     }
     Ok(answer)
 }
 
-/// The password of an exempt login. With `forward_pass` the modules after this one count on it to
-/// have asked for that.
-fn password_of_the_exempt(
-    pam: &mut Handle<'_>,
-    arguments: &Arguments,
-) -> PamResult<Option<SecretBytes>> {
+fn hang_up(daemon: &mut Client) -> Failure {
+    let _ = daemon.cancel(login::HUNG_UP);
+    Failure::new(PAM_CONV_ERR, "the prompt got no answer")
+}
+
+/// The password of a login that takes no code. With `forward_pass` the modules after this one count
+/// on it to have asked for that.
+fn password_alone(pam: &mut Handle<'_>, arguments: &Arguments) -> PamResult<Option<SecretBytes>> {
     let must_ask = match arguments.first_pass {
         None => true,
         Some(FirstPass::Try) => pam.password()?.is_none(),

@@ -24,18 +24,28 @@ pub fn invokers() -> Option<String> {
     if geteuid().is_root() && !getuid().is_root() {
         return with_terminal("self");
     }
-    // Where systemd starts the helper for each connection, that connection is its standard input.
+    of_peer(|pid| with_terminal(&pid.to_string()))
+}
+
+/// A process in the session of the user who is logging in.
+pub fn users_process() -> u32 {
+    let peer = getuid().is_root().then(|| of_peer(|pid| pid.try_into().ok())).flatten();
+    peer.filter(|&pid| pid > 1).unwrap_or_else(std::process::id)
+}
+
+/// Looks at the process that has connected, where systemd starts a helper for each connection and
+/// makes that its standard input.
+fn of_peer<T>(look: impl FnOnce(i32) -> Option<T>) -> Option<T> {
     #[allow(unsafe_code, reason = "std's `stdin` would leave its buffer behind")]
     // SAFETY: the calls below only ask about the descriptor, and fail if it is not open.
     let input = unsafe { BorrowedFd::borrow_raw(libc::STDIN_FILENO) };
     // An accepted connection has a path. A socket pair, which a parent may use as a pipe, has none.
     getsockname::<UnixAddr>(input.as_raw_fd()).ok()?.path()?;
     let peer = getsockopt(&input, PeerPidfd).ok()?;
-    let pid = getsockopt(&input, PeerCredentials).ok()?.pid();
-    let session = with_terminal(&pid.to_string())?;
+    let found = look(getsockopt(&input, PeerCredentials).ok()?.pid())?;
     // Once the peer has ended, its process id may be someone else's.
     let mut ended = [PollFd::new(peer.as_fd(), PollFlags::POLLIN)];
-    (poll(&mut ended, PollTimeout::ZERO) == Ok(0)).then_some(session)
+    (poll(&mut ended, PollTimeout::ZERO) == Ok(0)).then_some(found)
 }
 
 pub fn has_no_terminal() -> bool {

@@ -15,6 +15,7 @@ mod guest;
 mod handlers;
 mod harness;
 mod import;
+mod keys;
 mod layers;
 mod links;
 mod names;

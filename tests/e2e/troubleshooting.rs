@@ -22,6 +22,14 @@ fn the_page_has_every_reason_of_the_log() {
 
 /// The daemon can say nothing but a `Message`, and the module has its own in a file too.
 #[test]
+fn the_page_has_every_trouble_with_a_key() {
+    let (page, source) = (flattened("docs/troubleshooting.md"), flattened("tfad/api/src/key.rs"));
+    let texts = source.split("#[error(\"").skip(1).filter_map(|it| it.split(['"', '{']).next());
+    let (found, missing): (Vec<_>, Vec<_>) = texts.partition(|text| page.contains(text));
+    assert!(!found.is_empty() && missing.is_empty(), "the page lacks {missing:#?}");
+}
+
+#[test]
 fn the_page_has_every_message_of_a_login() {
     let page = flattened("docs/troubleshooting.md");
     for file in ["tfad/src/verifier/message.rs", "pam_tfa/src/message.rs"] {

@@ -58,6 +58,7 @@ pub mod product;
 pub mod qr;
 mod race;
 mod rig;
+mod security_key;
 mod terminal;
 
 pub use crate::device::{Device, unix_time};
@@ -67,6 +68,7 @@ pub use crate::postgres::Postgres;
 pub use crate::process::{PATIENCE, Process, Run, run, wait_until};
 pub use crate::race::race;
 pub use crate::rig::{Rig, RigBuilder};
+pub use crate::security_key::SecurityKey;
 pub use crate::terminal::Terminal;
 
 /// Every test user's Unix password.

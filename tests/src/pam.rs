@@ -301,6 +301,10 @@ impl Login {
         self.finish().status
     }
 
+    pub fn pid(&self) -> u32 {
+        self.process.pid()
+    }
+
     /// Changes `PAM_USER`.
     pub fn set_user(&mut self, user: &str) {
         self.send(&Order::SetUser(user.into()));

@@ -1,14 +1,19 @@
 //! What a verb works with: the output, and a connection that is made when it is first needed.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
-use tfad_api::admin::{AccountInfo, FaultKind, List, Method, Prove};
+use nix::unistd::{User, geteuid};
+use tfad_api::admin::{AccountInfo, CredentialKind, FaultKind, List, Method, Prove, Show, Who};
+use tfad_api::audit::Verdict;
 use tfad_api::client::{Client, Endpoints};
+use tfad_api::login::Claims;
 use tfad_api::secret::Secret;
 
 use crate::arguments::Global;
 use crate::error::{Error, Kind, Result};
 use crate::ui::agent::Agent;
+use crate::ui::login;
 use crate::ui::output::{Output, escape_lines};
 use crate::ui::terminal::{self, Echo};
 
@@ -24,6 +29,8 @@ pub const CODE_TRIES: u32 = 3;
 pub struct Context {
     pub out: Output,
     pub endpoints: Endpoints,
+    /// The security key that the verb was told to use.
+    pub key_device: Option<PathBuf>,
     client: Option<Client>,
 }
 
@@ -32,6 +39,7 @@ impl Context {
         Self {
             out: Output::new(global.json),
             endpoints: Endpoints::new(global.socket, global.bus),
+            key_device: None,
             client: None,
         }
     }
@@ -55,8 +63,7 @@ impl Context {
     pub fn call<M: Method>(&mut self, method: &M) -> Result<M::Reply> {
         match self.client()?.admin(method) {
             Err(error) if error.is(FaultKind::CodeNeeded) => {
-                self.out.warn("first give a code from a device that you have, or a recovery code");
-                self.with_code("Current code: ", Echo::Off, |code| Prove { code })?;
+                self.prove()?;
                 Ok(self.client()?.admin(method)?)
             }
             Err(error) if error.is(FaultKind::AgentNeeded) => match Agent::start() {
@@ -65,6 +72,34 @@ impl Context {
             },
             reply => Ok(reply?),
         }
+    }
+
+    /// Passes the caller's own second factor, for self-service.
+    fn prove(&mut self) -> Result<()> {
+        const PROMPT: &str = "Current code: ";
+        if !self.caller_has_a_key() {
+            self.out.warn("first give a code from a device that you have, or a recovery code");
+            return self.with_code(PROMPT, Echo::Off, |code| Prove { code }).map(drop);
+        }
+        self.out
+            .warn("first use a security key or another device that you have, or a recovery code");
+        let claims =
+            Claims { is_proof: true, takes_keys: true, prompt: PROMPT.into(), ..Claims::default() };
+        let (out, device) = (self.out, self.key_device.clone());
+        match login::converse(self.client()?, &claims, device.as_deref(), out)? {
+            Verdict::Pass => Ok(()),
+            Verdict::Unavailable => {
+                Err(Error::new(Kind::Unavailable, "tfad cannot check that now"))
+            }
+            _ => Err(Error::new(Kind::WrongCode, "that did not prove the second factor")),
+        }
+    }
+
+    fn caller_has_a_key(&mut self) -> bool {
+        let Ok(Some(user)) = User::from_uid(geteuid()) else { return false };
+        let show = Show { who: Who { user: user.name, is_virtual: false } };
+        let account = self.client().ok().and_then(|client| client.admin(&show).ok());
+        account.is_some_and(|it| it.devices.iter().any(|device| device.kind == CredentialKind::Key))
     }
 
     /// Hands `take` every account of the registry, a page at a time.

@@ -7,6 +7,7 @@ pub mod codes;
 pub mod device;
 mod format;
 mod holder;
+pub mod key;
 mod key_bytes;
 mod merge;
 pub mod otp;
@@ -139,6 +140,15 @@ impl Account {
     /// never switch the second factor off.
     pub fn is_enrolled(&self) -> bool {
         !self.devices.is_empty()
+    }
+
+    /// Whether the account has a device or codes, with which its user could prove anything.
+    pub fn has_factors(&self) -> bool {
+        self.is_enrolled() || self.recovery_codes_left() + self.scratch_codes_left() > 0
+    }
+
+    pub fn usable_devices(&self, now: Timestamp) -> impl Iterator<Item = &Device> {
+        self.devices.iter().filter(move |device| device.is_usable(now))
     }
 
     pub fn device_mut(&mut self, name: &str) -> Option<&mut Device> {

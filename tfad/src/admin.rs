@@ -6,6 +6,7 @@ pub mod daemon;
 pub mod devices;
 pub mod holders;
 pub mod import;
+pub mod keys;
 pub mod lifecycle;
 mod listed;
 pub mod permit;
@@ -19,6 +20,7 @@ use tfad_api::admin::{FaultKind, Who, shell};
 use tfad_api::audit::{Event, EventKind};
 
 use self::devices::OpenEnrolment;
+use self::keys::OpenKeyEnrolment;
 use self::permit::{Permit, ProvenCode};
 use crate::account::{Account, AccountId};
 use crate::daemon::{Daemon, Running};
@@ -35,6 +37,7 @@ pub struct Session<'a> {
     /// Whether the present call allows polkit to ask for a password.
     pub may_prompt: bool,
     enrolment: Option<OpenEnrolment>,
+    key_enrolment: Option<OpenKeyEnrolment>,
     pub proof: Option<ProvenCode>,
     /// For a call that the gate admitted as self-service: the account as the gate saw it.
     pub permit: Option<Permit>,
@@ -63,6 +66,7 @@ impl<'a> Session<'a> {
             caller,
             may_prompt: false,
             enrolment: None,
+            key_enrolment: None,
             proof: None,
             permit: None,
             viewing: None,

@@ -174,8 +174,8 @@ impl<R: BufRead + Seek> Reader<R> {
             return Ok(None);
         };
         let entry: Entry = serde_json::from_slice(&line).map_err(|_| Error::Damaged)?;
-        let mut devices = entry.account.devices.iter();
-        if !devices.all(|device| (6..=8).contains(&device.info().digits)) {
+        let mut devices = entry.account.devices.iter().filter_map(|it| it.as_otp());
+        if !devices.all(|otp| (6..=8).contains(&otp.digits)) {
             return Err(Error::Damaged);
         }
         Ok(Some(entry))

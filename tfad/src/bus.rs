@@ -85,7 +85,7 @@ fn serve(daemon: &Daemon, caller: &Caller, link: &mut impl Link) -> io::Result<(
         let of_login = is_call(&call, login_api::INTERFACE, method);
         match method {
             login_api::BEGIN if of_login => {
-                login::begin(daemon, caller, &mut invokers_slot, link, &call)
+                login::begin(&mut session, &mut invokers_slot, link, &call)
             }
             login_api::CONFIRM | login_api::GIVE_UP | login_api::LOG_SESSION if of_login => {
                 login::report(&daemon.host, caller, link, &call)

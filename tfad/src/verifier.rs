@@ -7,8 +7,10 @@
 mod checker;
 mod dialogue;
 mod explain;
+mod factor;
 mod facts;
 mod handler;
+pub mod keys;
 mod message;
 mod pending;
 mod refusal;
@@ -26,6 +28,7 @@ use tfad_config::Config;
 pub use self::dialogue::{Cancelled, Conversation, Dialogue};
 pub use self::facts::{Directory, Facts, Person, Purpose, Rights, SshKey};
 use self::handler::HandlerRun;
+pub use self::keys::SignedBy;
 pub use self::message::Message;
 pub use self::pending::PendingChanges;
 pub use self::refusal::{Refusal, Result};
@@ -65,6 +68,8 @@ pub enum Admission {
         digits: Option<usize>,
         /// To be made if the rest of the auth stack passes too.
         changes: Option<PendingChanges>,
+        /// The user's own security key, if that is what passed.
+        key: Option<Box<SignedBy>>,
     },
     /// Policy asks for no factor.
     Exempt {

@@ -75,7 +75,7 @@ fn the_manual_page_names_every_key_of_the_configuration() {
 
 #[test]
 fn make_names_missing_build_tools_and_leaves_the_verdict_to_cargo() {
-    let apt = "apt install gcc libc6-dev libpam0g-dev libssl-dev pkgconf";
+    let apt = "apt install gcc libc6-dev libfido2-dev libpam0g-dev libssl-dev pkgconf";
     let build = |variables: [&str; 2]| {
         let mut make = std::process::Command::new("make");
         make.current_dir(tfa_tests::product::source(""));

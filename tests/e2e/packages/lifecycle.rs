@@ -138,7 +138,8 @@ fn the_package_stays_while_a_stack_names_the_module() {
 fn make_install_under_usr_local_gives_a_working_service_and_uninstall_takes_it_away() {
     let machine = Machine::boot();
     let archive = tempfile::NamedTempFile::new().unwrap();
-    let pack = r#"tar -cf "$1" Makefile Cargo.toml packaging -C "$2" tfad tfactl libpam_tfa.so"#;
+    let pack =
+        r#"tar -cf "$1" Makefile Cargo.toml packaging -C "$2" tfad tfactl tfa-key libpam_tfa.so"#;
     script(pack, &[archive.path(), product::dir()]).ok();
     machine.write("/root/built.tar", fs::read(archive).unwrap());
     machine.sh("mkdir -p /src/target; cd /src; tar -xf /root/built.tar; ln -s .. target/release");

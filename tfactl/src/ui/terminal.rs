@@ -34,6 +34,11 @@ pub fn ask(prompt: &str, echo: Echo) -> Result<Option<Secret>> {
     line
 }
 
+/// Shows what the user must do now, where prompts go.
+pub fn instruct(text: &str) {
+    let _ = writeln!(io::stderr(), "{text}");
+}
+
 /// Reads byte by byte, so that no copy stays in a buffer and later lines stay in the pipe.
 fn read_line(interrupts: &Interrupts) -> Result<Option<Secret>> {
     let signals = SignalFd::with_flags(&interrupts.deferred, SfdFlags::SFD_CLOEXEC);

@@ -1,21 +1,27 @@
 use std::path::PathBuf;
 
-use serde_json::json;
-use tfad_api::admin::{Enroll, Enrolled, Enrolment, FinishEnroll, Who};
+use serde_json::{Value, json};
+use tfad_api::admin::{
+    CredentialKind, Enroll, EnrollKey, Enrolled, Enrolment, FinishEnroll, FinishKeyEnroll,
+    KeyEnrolment, Who,
+};
+use tfad_api::key::{Reply, Trouble};
 use tfad_api::login::DEFAULT_PROMPT;
+use tfad_api::secret::Secret;
 
 use super::recovery;
 use crate::arguments::UserArgs;
 use crate::context::Context;
 use crate::error::{Answer, Error, Kind, Result};
-use crate::ui::output::{Output, as_arguments, escape, shell_word};
+use crate::ui::key;
+use crate::ui::output::{Output, as_arguments, escape, shell_word, to_json};
 use crate::ui::qr::{self, Picture, Qr};
 use crate::ui::terminal::{Echo, Interrupts};
 
 /// Register a device
 ///
 /// Shows a QR code and its key, and reads one code from the app to confirm them. Until then
-/// nothing is stored. The first device comes with recovery codes.
+/// nothing is stored. With --key it registers a FIDO2 security key instead. The first device comes with recovery codes.
 #[derive(clap::Args)]
 #[command(
     visible_alias = "register",
@@ -23,6 +29,7 @@ use crate::ui::terminal::{Echo, Interrupts};
 Examples:
   tfactl enroll alice
   tfactl enroll alice --name tablet
+  tfactl enroll alice --key --pin
   tfactl enroll bob --no-confirm --qr-file bob.png --json"
 )]
 pub struct Args {
@@ -40,10 +47,22 @@ pub struct Args {
     /// Store the device without asking for a code
     #[arg(long)]
     no_confirm: bool,
+    /// Register a FIDO2 security key that is plugged into this machine
+    #[arg(long, conflicts_with_all = ["template", "qr_file", "no_confirm"])]
+    key: bool,
+    /// The security key to use [default: the one that udev lists and the account lacks]
+    #[arg(long, value_name = "PATH", requires = "key")]
+    key_device: Option<PathBuf>,
+    /// Demand the security key's PIN at each login
+    #[arg(long, requires = "key")]
+    pin: bool,
 }
 
 impl Args {
     pub fn run(self, context: &mut Context) -> Result<Answer> {
+        if self.key {
+            return self.enroll_key(context);
+        }
         let out = context.out;
         let enrolment = context.call(&Enroll {
             who: self.account.who(out)?,
@@ -65,26 +84,24 @@ impl Args {
             picture.keep();
         }
 
-        let Enrolment { who: Who { user, is_virtual }, device, secret, uri, .. } = enrolment;
-        let mut text = format!("Registered \"{}\" for {}.", escape(&device), escape(&user));
-        if !recovery_codes.is_empty() {
-            text = format!("{text}\n\n{}", recovery::sheet(&recovery_codes));
-        }
-        let value = json!({
-            "user": user,
-            "virtual": is_virtual,
-            "device": device,
-            "secret": secret,
-            "uri": uri,
-            "recovery_codes": recovery_codes,
-        });
-        out.result(&value, text).map_err(|error| {
-            let (account, device) = (as_arguments(&user, is_virtual), shell_word(&device));
-            Error::failure(error).hint(format!(
-                "The device was registered all the same. To undo that: tfactl remove {account} --device {device}"
-            ))
-        })?;
-        Ok(Answer::Yes)
+        let Enrolment { who, device, secret, uri, .. } = enrolment;
+        report(out, &who, &device, &recovery_codes, json!({ "secret": secret, "uri": uri }))
+    }
+
+    fn enroll_key(self, context: &mut Context) -> Result<Answer> {
+        let out = context.out;
+        context.key_device.clone_from(&self.key_device);
+        let call = EnrollKey { who: self.account.who(out)?, name: self.name, pin: self.pin };
+        let KeyEnrolment { who, device, request, warning } = context.call(&call)?;
+        out.relay(warning.as_deref());
+        let reply = key::converse(&to_json(&request)?, self.key_device.as_deref(), false)?;
+        let key = match Reply::parse(&reply) {
+            Reply::Registered(key) => key,
+            Reply::Failed(trouble) => return Err(not_registered(&trouble)),
+            Reply::Signed(_) => return Err(not_registered(&Trouble::OutOfOrder)),
+        };
+        let Enrolled { recovery_codes } = context.call(&FinishKeyEnroll { key })?;
+        report(out, &who, &device, &recovery_codes, json!({ "kind": CredentialKind::Key }))
     }
 
     fn present(&self, enrolment: &Enrolment, qr: &Qr, out: Output) -> Result<()> {
@@ -122,6 +139,54 @@ impl Args {
             _ => error,
         })
     }
+}
+
+/// Prints the result. `value` has the fields that depend on the kind of device.
+fn report(
+    out: Output,
+    who: &Who,
+    device: &str,
+    recovery_codes: &[Secret],
+    mut value: Value,
+) -> Result<Answer> {
+    let mut text = format!("Registered \"{}\" for {}.", escape(device), escape(&who.user));
+    if !recovery_codes.is_empty() {
+        text = format!("{text}\n\n{}", recovery::sheet(recovery_codes));
+    }
+    value["user"] = json!(who.user);
+    value["virtual"] = json!(who.is_virtual);
+    value["device"] = json!(device);
+    value["recovery_codes"] = json!(recovery_codes);
+    out.done(&value, text).map_err(|error| {
+        let (account, device) = (as_arguments(&who.user, who.is_virtual), shell_word(device));
+        Error::failure(error).hint(format!(
+            "The device was registered all the same. To undo that: tfactl remove {account} --device {device}"
+        ))
+    })
+}
+
+fn not_registered(trouble: &Trouble) -> Error {
+    let (kind, advice) = match trouble {
+        Trouble::Absent => {
+            (Kind::Failure, "Plug it in. Only root, and whoever sits at this machine, can see it.")
+        }
+        Trouble::Inaccessible => {
+            (Kind::Failure, "Check that the path is a device that you may read and write.")
+        }
+        Trouble::Known => {
+            (Kind::Exists, "Plug in another key, or first remove this one: tfactl remove")
+        }
+        Trouble::Several => (Kind::Failure, "Leave one in, or choose it with --key-device."),
+        Trouble::PinNotSet => {
+            (Kind::Failure, "Set one with `fido2-token -S DEVICE`, or leave out --pin.")
+        }
+        Trouble::WrongPin { .. } => (Kind::WrongCode, "Run the command again."),
+        Trouble::PinBlocked => {
+            (Kind::Failure, "Only a reset helps, which wipes the key: fido2-token -R DEVICE")
+        }
+        _ => (Kind::Failure, "Run the command again."),
+    };
+    Error::new(kind, trouble).hint(format!("Nothing was registered. {advice}"))
 }
 
 fn in_groups(key: &str) -> String {

@@ -1,7 +1,7 @@
 use std::iter::once;
 
 use jiff::Timestamp;
-use tfad_api::admin::{AccountInfo, DeviceInfo, DeviceKind, Show};
+use tfad_api::admin::{AccountInfo, CredentialKind, DeviceInfo, Show};
 
 use crate::arguments::UserArgs;
 use crate::context::Context;
@@ -89,9 +89,12 @@ fn describe(account: &AccountInfo) -> String {
 }
 
 fn device_row(device: &DeviceInfo) -> [String; 6] {
-    let mover = match device.kind {
-        DeviceKind::Totp => format!("{}s", device.period_seconds.unwrap_or_default()),
-        DeviceKind::Hotp => format!("counter {}", device.counter.unwrap_or_default()),
+    let hash = device.algorithm.trim_start_matches("Hmac");
+    let codes = |mover: String| format!("{hash}/{}/{mover}", device.digits);
+    let proof = match device.kind {
+        CredentialKind::Totp => codes(format!("{}s", device.period_seconds.unwrap_or_default())),
+        CredentialKind::Hotp => codes(format!("counter {}", device.counter.unwrap_or_default())),
+        CredentialKind::Key => format!("security key {}", device.algorithm),
     };
     let pin = if device.has_pin { " PIN" } else { "" };
     let name = match &device.serial {
@@ -101,7 +104,7 @@ fn device_row(device: &DeviceInfo) -> [String; 6] {
     [
         name,
         state(device),
-        format!("{}/{}/{mover}{pin}", device.algorithm.hash_name(), device.digits),
+        proof + pin,
         match device.drift_seconds {
             Some(0) => "0s".into(),
             Some(drift) => format!("{drift:+}s"),

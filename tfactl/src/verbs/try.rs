@@ -1,17 +1,19 @@
 //! The verb `try`, whose name is a keyword of Rust.
 
+use std::path::PathBuf;
+
 use jiff::{SignedDuration, Timestamp};
 use nix::unistd::{User, geteuid};
 use serde_json::json;
 use tfad_api::admin::{Explain, Log, Who};
 use tfad_api::audit::{Event, EventKind, Reason, Verdict};
-use tfad_api::login::{self, Claims, Next};
+use tfad_api::login::Claims;
 
 use crate::arguments;
 use crate::context::Context;
 use crate::error::{Answer, Error, Kind, Result};
-use crate::ui::output::{escape, escape_lines};
-use crate::ui::terminal::{self, Echo};
+use crate::ui::login;
+use crate::ui::output::escape;
 
 /// Run the second factor here, without a login
 ///
@@ -36,6 +38,9 @@ pub struct Args {
     /// The user who asks, as for su and sudo
     #[arg(long, value_name = "USER")]
     ruser: Option<String>,
+    /// The security key to use [default: those that udev lists]
+    #[arg(long, value_name = "PATH")]
+    key_device: Option<PathBuf>,
 }
 
 impl Args {
@@ -46,10 +51,12 @@ impl Args {
             rhost: self.from.unwrap_or_default(),
             ruser: self.ruser.unwrap_or_default(),
             is_try: true,
+            takes_keys: true,
             ..Claims::default()
         };
         let began = Timestamp::now() - SignedDuration::from_secs(1);
-        let verdict = converse(context, &claims)?;
+        let out = context.out;
+        let verdict = login::converse(context.client()?, &claims, self.key_device.as_deref(), out)?;
         let who = account_of(context, &claims);
         let event = who
             .clone()
@@ -84,29 +91,6 @@ impl Args {
         });
         context.out.result(&value, text)?;
         Ok((verdict != Verdict::Refuse).into())
-    }
-}
-
-fn converse(context: &mut Context, claims: &Claims) -> Result<Verdict> {
-    let out = context.out;
-    let client = context.client()?;
-    let mut step = client.begin(claims)?;
-    loop {
-        for message in &step.messages {
-            out.say(escape_lines(message))?;
-        }
-        let (prompt, echo) = match step.next {
-            Next::Ask { prompt, echo } => (prompt, if echo { Echo::On } else { Echo::Off }),
-            Next::Pass { .. } => return Ok(Verdict::Pass),
-            Next::Exempt => return Ok(Verdict::Exempt),
-            Next::Refuse => return Ok(Verdict::Refuse),
-            _ => return Ok(Verdict::Unavailable),
-        };
-        let Some(response) = terminal::ask(&escape_lines(&prompt), echo)? else {
-            client.cancel(login::HUNG_UP)?;
-            return Ok(Verdict::Refuse);
-        };
-        step = client.answer(response.expose().as_bytes())?;
     }
 }
 

@@ -21,6 +21,7 @@ pub enum Argument<'a> {
     Timeout(Duration),
     Socket(&'a str),
     Bus(&'a str),
+    KeyDevice(&'a str),
     /// An argument of pam_google_authenticator or pam_oath that makes no difference here.
     NoEffect,
 }
@@ -51,6 +52,8 @@ impl<'a> Argument<'a> {
             ("socket", Some(path)) if path.starts_with('/') => Self::Socket(path),
             ("bus", Some(path)) if path.starts_with('/') => Self::Bus(path),
             ("socket" | "bus", _) => return refused("give the absolute path of a socket"),
+            ("key_device", Some(path)) if path.starts_with('/') => Self::KeyDevice(path),
+            ("key_device", _) => return refused("give the absolute path of a device"),
             _ => return of_a_peer(name).or_else(refused),
         })
     }

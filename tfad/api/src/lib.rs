@@ -8,6 +8,9 @@ pub mod arguments;
 #[cfg(feature = "admin")]
 pub mod audit;
 pub mod client;
+#[cfg(feature = "key")]
+pub mod key;
+pub mod key_helper;
 pub mod limits;
 pub mod login;
 pub mod override_file;

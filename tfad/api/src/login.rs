@@ -115,6 +115,10 @@ claims! {
         silent = "silent",
         /// `tfactl try`: codes are spent and guesses count, but no login follows.
         is_try = "trial",
+        /// Self-service: a pass lets this connection change the caller's own account.
+        is_proof = "proof",
+        /// The caller understands the step `key`.
+        takes_keys = "hint_takes_keys",
         /// The caller understands the step `offer-tail`.
         takes_offers = "hint_takes_offers",
         /// The caller's process is not attached to a terminal, whatever `tty` says.
@@ -143,6 +147,10 @@ pub enum Next {
     /// As `AskTail`, for an exempt login, whose user may have typed a code out of habit.
     OfferTail {
         lengths: Vec<usize>,
+    },
+    /// Give `request` to `tfa-key`, and answer with its reply.
+    Key {
+        request: String,
     },
     /// A factor or the override was proven.
     Pass {
@@ -176,6 +184,7 @@ impl From<Step> for WireStep {
             }
             Next::AskTail { lengths } => ("ask-tail", listed(lengths)),
             Next::OfferTail { lengths } => ("offer-tail", listed(lengths)),
+            Next::Key { request } => ("key", vec![("request", Some(request))]),
             Next::Pass { ticket, digits } => {
                 ("pass", vec![("ticket", ticket), ("digits", digits.map(|n| n.to_string()))])
             }
@@ -211,6 +220,7 @@ impl TryFrom<WireStep> for Step {
             },
             "ask-tail" => Next::AskTail { lengths },
             "offer-tail" => Next::OfferTail { lengths },
+            "key" => Next::Key { request: take("request").unwrap_or_default() },
             "pass" => Next::Pass { ticket: take("ticket"), digits },
             "exempt" => digits.map_or(Next::Exempt, |digits| Next::ExemptWithCode { digits }),
             "refuse" => Next::Refuse,

@@ -7,6 +7,8 @@ pub const SOCKET: &str = "/run/tfad/socket";
 /// The system bus's socket. The path is fixed, because the caller of `su` controls
 /// `DBUS_SYSTEM_BUS_ADDRESS`.
 pub const SYSTEM_BUS: &str = "/run/dbus/system_bus_socket";
+/// The program that talks to security keys. Like the module, it does not move with the prefix.
+pub const KEY_HELPER: &str = "/usr/lib/tfa/tfa-key";
 
 /// The sealing key, in the state directory.
 pub const KEY_FILE: &str = "key";

@@ -6,7 +6,7 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use crate::settings::six;
-use crate::{Conditions, Email, Exec, Text, Webhook, values};
+use crate::{Conditions, Email, Exec, Kinds, Text, Webhook, values};
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -52,6 +52,26 @@ impl Handler {
     pub fn verify(&self) -> impl ExactSizeIterator<Item = &Action> {
         self.verify.iter().map(Spanned::get_ref)
     }
+
+    /// The kinds that all of its `device` actions take. So a `kind` holds wherever it is written.
+    pub fn kinds(&self) -> Kinds {
+        self.prepare().chain(self.verify()).fold(Kinds::default(), |kinds, action| match action {
+            Action::Device { kind, .. } => kinds.and(*kind),
+            _ => kinds,
+        })
+    }
+
+    /// Whether Verify leaves the verdict to the device that Prepare asks for. Any other check needs
+    /// a typed response.
+    pub fn checks_only_the_asked_device(&self) -> bool {
+        let checks: Vec<&Action> = self.verify().filter(|action| action.is_check()).collect();
+        match (self.prepare().next_back(), checks.as_slice()) {
+            (Some(Action::Device { for_user: asked, .. }), [Action::Device { for_user, .. }]) => {
+                for_user.is_none() || for_user == asked
+            }
+            _ => false,
+        }
+    }
 }
 
 #[derive(Debug, Deserialize)]
@@ -82,6 +102,8 @@ pub enum Action {
     },
     Device {
         for_user: Option<Text>,
+        #[serde(default)]
+        kind: Kinds,
     },
     Compare {
         field: String,
@@ -135,7 +157,7 @@ impl Action {
             | Self::Say { message: text }
             | Self::Ask { message: text, .. } => vec![text],
             Self::Generate { .. } | Self::Compare { .. } => vec![],
-            Self::Device { for_user } | Self::Register { for_user, .. } => {
+            Self::Device { for_user, .. } | Self::Register { for_user, .. } => {
                 for_user.iter().collect()
             }
             Self::Deregister { device, for_user } => device.iter().chain(for_user).collect(),

@@ -4,6 +4,7 @@
 mod action;
 mod condition;
 mod database;
+mod kind;
 mod needs;
 mod outside;
 mod read;
@@ -18,6 +19,7 @@ use toml::Spanned;
 pub use self::action::{Action, Handler};
 pub use self::condition::{Conditions, SshKey};
 pub use self::database::{Database, Server, SslMode};
+pub use self::kind::{Kind, Kinds};
 pub use self::needs::{Need, REFUSES_LOGINS, Thing, how_to_let_read};
 pub use self::outside::{Email, Exec, Expect, HttpMethod, Json, Webhook};
 pub use self::read::{Error, load, parse, read_text};

@@ -4,7 +4,9 @@ use std::collections::HashSet;
 
 use toml::Spanned;
 
-use crate::{Action, Conditions, Config, Handler, Placeholder, Smtp, Text, is_field_name};
+use crate::{
+    Action, Conditions, Config, Handler, Kind, Kinds, Placeholder, Smtp, Text, is_field_name,
+};
 
 /// A mistake's offset in the file, and its description.
 pub type Mistake = (usize, String);
@@ -97,6 +99,8 @@ fn handler(config: &Config, placed: &Spanned<Handler>) -> Result<(), Mistake> {
         walk.verify(action.get_ref()).map_err(|cause| at(action, cause))?;
     }
 
+    kinds(handler).map_err(|cause| at(placed, cause))?;
+
     let has_verify = !handler.verify.is_empty();
     let a_program_may_ask = handler.prepare().any(|action| matches!(action, Action::Exec(_)));
     let cause = match handler.prepare().next_back() {
@@ -117,6 +121,23 @@ fn handler(config: &Config, placed: &Spanned<Handler>) -> Result<(), Mistake> {
         _ => "Prepare must end with allow, deny, ask, device, register or exec",
     };
     Err(at(placed, cause))
+}
+
+fn kinds(handler: &Handler) -> Result<(), &'static str> {
+    let kinds = handler.kinds();
+    let is_checked = handler.verify().any(|action| matches!(action, Action::Device { .. }));
+    if kinds.is_empty() {
+        Err("no `kind` is taken by all of its `device` actions")
+    } else if kinds != Kinds::default() && !is_checked {
+        Err("`kind` has no effect, because Verify has no `device`")
+    } else if !(kinds.has(Kind::Code)
+        || kinds.has(Kind::Recovery)
+        || handler.checks_only_the_asked_device())
+    {
+        Err("a key needs `device` at the end of Prepare, and as the only check of Verify")
+    } else {
+        Ok(())
+    }
 }
 
 /// A virtual service whose users the handler allows only because no group can hold them.

@@ -4,11 +4,13 @@ use std::fmt;
 use std::time::Duration;
 
 use jiff::Timestamp;
+use tfad_config::{Kind, Kinds};
 use zeroize::Zeroizing;
 
 use super::Account;
 use super::codes::{SCRATCH_DIGITS, STRONG_DIGITS, Spending, plain};
 use super::device::{Credential, Device};
+use super::key::{CounterWentBack, Key};
 use super::otp::{Fit, Otp};
 use crate::clock::{in_words, offset_in_words, whole_second};
 
@@ -43,6 +45,10 @@ pub enum Proof {
         name: String,
         length: usize,
     },
+    /// A security key's signature.
+    Key {
+        name: String,
+    },
     RecoveryCode,
     ScratchCode,
     /// A check other than `device`.
@@ -67,7 +73,7 @@ impl Proof {
             Self::Device { length, .. } => Some(*length),
             Self::RecoveryCode => Some(STRONG_DIGITS),
             Self::ScratchCode => Some(SCRATCH_DIGITS),
-            Self::Response => None,
+            Self::Key { .. } | Self::Response => None,
         }
     }
 }
@@ -89,9 +95,7 @@ impl Typed<'_> {
 impl Account {
     /// The devices that make codes.
     fn otps(&self) -> impl Iterator<Item = (&Device, &Otp)> {
-        self.devices.iter().map(|device| match &device.credential {
-            Credential::Otp(otp) => (device, otp),
-        })
+        self.devices.iter().filter_map(|device| Some((device, device.as_otp()?)))
     }
 
     /// Whether the account has anything that a typed code could match.
@@ -117,13 +121,22 @@ impl Account {
     }
 
     pub fn spend_code(&mut self, typed: Typed<'_>, now: Timestamp) -> Judgement {
-        let recovery = self.spend_recovery_code(typed);
-        if recovery != Judgement::Wrong {
-            return recovery;
+        self.spend_code_of(Kinds::default(), typed, now)
+    }
+
+    /// Judges a code. One that is of none of these kinds is wrong, and stays unspent.
+    pub fn spend_code_of(&mut self, kinds: Kinds, typed: Typed<'_>, now: Timestamp) -> Judgement {
+        if kinds.has(Kind::Recovery) {
+            let recovery = self.spend_recovery_code(typed);
+            if recovery != Judgement::Wrong {
+                return recovery;
+            }
         }
         let mut judgement = Judgement::Wrong;
-        for device in self.devices.iter_mut().filter(|device| device.is_usable(now)) {
-            let Credential::Otp(otp) = &mut device.credential;
+        for device in
+            self.devices.iter_mut().filter(|it| kinds.has(Kind::Code) && it.is_usable(now))
+        {
+            let Credential::Otp(otp) = &mut device.credential else { continue };
             let (name, length) = (device.name.clone(), otp.answer_length());
             match otp.fit(&typed.for_length(length), now) {
                 Fit::Good { step } => {
@@ -141,11 +154,28 @@ impl Account {
                 Fit::No => {}
             }
         }
-        if judgement != Judgement::Wrong {
+        if judgement != Judgement::Wrong || !kinds.has(Kind::Recovery) {
             return judgement;
         }
         let code = typed.for_length(SCRATCH_DIGITS);
         judge(self.scratch.as_mut().map(|set| set.spend(&code)), Proof::ScratchCode)
+    }
+
+    /// Takes the counter of a signature that `signed` has made. Returns `None` if the account no
+    /// longer has that key, or it is no longer usable, or it now demands more.
+    pub fn spend_signature(
+        &mut self,
+        signed: &Key,
+        now: Timestamp,
+    ) -> Option<Result<Proof, CounterWentBack>> {
+        let id = signed.id();
+        let device = self.devices.iter_mut().find(|it| it.is_usable(now) && it.id() == id)?;
+        let Credential::Key(key) = &mut device.credential else { return None };
+        (key.handle() == signed.handle()).then(|| {
+            key.advance(signed.counter)?;
+            device.last_used = Some(whole_second(now));
+            Ok(Proof::Key { name: device.name.clone() })
+        })
     }
 
     /// A device that a wrong code may have come from, and what is wrong with it. This is slow, so
@@ -175,9 +205,7 @@ impl Account {
     /// Calls [`Otp::disclose`] on the device with this id, if the account still has it.
     pub fn disclose(&mut self, id: &str, seconds: i64, now: Timestamp) -> bool {
         let device = self.devices.iter_mut().find(|device| device.id() == id);
-        device.is_some_and(|device| match &mut device.credential {
-            Credential::Otp(otp) => otp.disclose(seconds, now),
-        })
+        device.and_then(Device::as_otp_mut).is_some_and(|otp| otp.disclose(seconds, now))
     }
 }
 

@@ -2,8 +2,10 @@
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
-use tfad_api::admin::DeviceInfo;
+use tfad_api::admin::{CredentialKind, DeviceInfo};
+use tfad_api::key::Verification;
 
+use super::key::Key;
 use super::otp::Otp;
 use crate::clock::whole_second;
 
@@ -28,6 +30,8 @@ pub struct Device {
 #[serde(untagged)]
 pub enum Credential {
     Otp(Otp),
+    /// Format 2.
+    Key(Key),
 }
 
 impl Device {
@@ -47,7 +51,23 @@ impl Device {
     pub fn id(&self) -> String {
         match &self.credential {
             Credential::Otp(otp) => otp.secret.id(),
+            Credential::Key(key) => key.id(),
         }
+    }
+
+    pub fn as_otp(&self) -> Option<&Otp> {
+        let Credential::Otp(otp) = &self.credential else { return None };
+        Some(otp)
+    }
+
+    pub fn as_otp_mut(&mut self) -> Option<&mut Otp> {
+        let Credential::Otp(otp) = &mut self.credential else { return None };
+        Some(otp)
+    }
+
+    pub fn as_key(&self) -> Option<&Key> {
+        let Credential::Key(key) = &self.credential else { return None };
+        Some(key)
     }
 
     pub fn has_expired(&self, now: Timestamp) -> bool {
@@ -61,27 +81,50 @@ impl Device {
     /// Spends what `other`, this same device at another time or place, has spent.
     pub fn merge(&mut self, other: &Self) {
         self.last_used = self.last_used.max(other.last_used);
-        let (Credential::Otp(own), Credential::Otp(other)) =
-            (&mut self.credential, &other.credential);
-        own.merge(other);
+        match (&mut self.credential, &other.credential) {
+            (Credential::Otp(own), Credential::Otp(other)) => own.merge(other),
+            (Credential::Key(own), Credential::Key(other)) => {
+                own.counter = own.counter.max(other.counter)
+            }
+            _ => {}
+        }
     }
 
     pub fn info(&self) -> DeviceInfo {
-        let Credential::Otp(otp) = &self.credential;
-        DeviceInfo {
+        let common = |kind, algorithm: &dyn ToString| DeviceInfo {
             name: self.name.clone(),
-            kind: otp.kind(),
-            algorithm: otp.algorithm,
-            digits: otp.digits,
-            period_seconds: otp.period(),
-            drift_seconds: otp.drift_seconds(),
-            counter: otp.period().is_none().then_some(otp.next),
+            kind,
+            algorithm: algorithm.to_string(),
+            digits: 0,
+            period_seconds: None,
+            drift_seconds: None,
+            counter: None,
+            relying_party: None,
             serial: self.serial.clone(),
-            has_pin: otp.pin.is_some(),
+            has_pin: false,
             expires: self.expires,
             enabled: self.enabled,
             enrolled: self.enrolled,
             last_used: self.last_used,
+        };
+        match &self.credential {
+            Credential::Otp(otp) => DeviceInfo {
+                digits: otp.digits,
+                period_seconds: otp.period(),
+                drift_seconds: otp.drift_seconds(),
+                counter: otp.period().is_none().then_some(otp.next),
+                has_pin: otp.pin.is_some(),
+                ..common(
+                    otp.period().map_or(CredentialKind::Hotp, |_| CredentialKind::Totp),
+                    &otp.algorithm,
+                )
+            },
+            Credential::Key(key) => DeviceInfo {
+                counter: Some(key.counter.into()),
+                relying_party: Some(key.relying_party.clone()),
+                has_pin: key.verification != Verification::None,
+                ..common(CredentialKind::Key, &key.algorithm)
+            },
         }
     }
 }

@@ -20,7 +20,7 @@ impl Account {
     pub fn format(&self) -> u32 {
         // Every field is named, so that a new one does not compile until it has a format.
         let Self {
-            devices: _,
+            devices,
             recovery: _,
             scratch: _,
             invitation: _,
@@ -32,6 +32,6 @@ impl Account {
             given_to: _,
             uid,
         } = self;
-        if uid.is_some() { 2 } else { 1 }
+        if uid.is_some() || devices.iter().any(|device| device.as_otp().is_none()) { 2 } else { 1 }
     }
 }

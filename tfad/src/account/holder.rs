@@ -20,6 +20,6 @@ impl Account {
 
     /// Whether there is anything that could let a former holder of the name in.
     pub fn has_belongings(&self) -> bool {
-        self.accepts_codes() || self.invitation.is_some() || !self.attributes.is_empty()
+        self.has_factors() || self.invitation.is_some() || !self.attributes.is_empty()
     }
 }

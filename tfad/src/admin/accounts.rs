@@ -211,23 +211,40 @@ pub fn prove(session: &mut Session<'_>, call: Prove) -> Reply<Done> {
         }
     }
 
-    let Session { daemon, caller, .. } = *session;
-    let user = daemon.host.users.by_uid(caller.uid)?;
-    let user = user.ok_or_else(|| Fault::not_found("your uid has no account"))?;
-    let id = session.living(&Who { user: user.name.clone(), is_virtual: false })?;
-    let claims = Claims { user: user.name, service: "tfactl".into(), ..Claims::default() };
-    let registry = &session.running()?.registry;
-    let (before, now) = registry.read(&id)?;
-    let Step { messages, next } =
-        login::run(&daemon.host, caller, Purpose::Proof, claims, &mut Given(call.code));
+    let Step { messages, next } = run_proof(session, Claims::default(), &mut Given(call.code))?;
     let kind = match next {
-        Next::Pass { .. } => {
-            let (after, _) = registry.read(&id)?;
-            session.proof = Some(ProvenCode::new(id, &before, &after, now.wall));
-            return Ok(Done {});
-        }
+        Next::Pass { .. } => return Ok(Done {}),
         Next::Unavailable => FaultKind::Unavailable,
         _ => FaultKind::WrongCode,
     };
     Err(Fault::new(kind, messages.first().map_or("That code is wrong.", String::as_str)))
+}
+
+/// Runs the caller's own second factor, and notes a pass for self-service. Of `claims` it takes only
+/// what the caller is able to do.
+pub fn run_proof(
+    session: &mut Session<'_>,
+    claims: Claims,
+    conversation: &mut dyn Conversation,
+) -> Reply<Step> {
+    let Session { daemon, caller, .. } = *session;
+    let user = daemon.host.users.by_uid(caller.uid)?;
+    let user = user.ok_or_else(|| Fault::not_found("your uid has no account"))?;
+    let id = session.living(&Who { user: user.name.clone(), is_virtual: false })?;
+    let Claims { takes_keys, prompt, .. } = claims;
+    let claims = Claims {
+        user: user.name,
+        service: "tfactl".into(),
+        takes_keys,
+        prompt,
+        ..Claims::default()
+    };
+    let registry = &session.running()?.registry;
+    let (before, now) = registry.read(&id)?;
+    let last = login::run(&daemon.host, caller, Purpose::Proof, claims, conversation);
+    if matches!(last.next, Next::Pass { .. }) {
+        let (after, _) = registry.read(&id)?;
+        session.proof = Some(ProvenCode::new(id, &before, &after, now.wall));
+    }
+    Ok(last)
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use tfad_api::admin::shell::shell_word;
 use tfad_api::admin::{
     self as api, AccountInfo, Enroll, Enrolled, FaultKind, FinishEnroll, Remove, Removed, Resync,
-    Resynced, SetEnabled,
+    Resynced, SetEnabled, Who,
 };
 use tfad_api::audit::EventKind;
 
@@ -23,33 +23,54 @@ const LONGEST_DEVICE_NAME: usize = 64;
 /// How long someone other than root has to finish an enrolment.
 const PERMIT_LASTS: Duration = Duration::from_secs(10 * 60);
 
-/// An enrolment that waits for its confirming code. It lives in its connection's session, so one
-/// that is not finished leaves nothing.
-pub struct OpenEnrolment {
-    id: AccountId,
-    name: String,
-    enrolment: Enrolment,
+/// An enrolment of any kind that has begun. It lives in its connection's session, so one that is
+/// not finished leaves nothing.
+pub(super) struct Opening {
+    pub id: AccountId,
+    pub name: String,
     opened: Moment,
     permit: Permit,
     uid: Option<u32>,
 }
 
+/// An enrolment that waits for its confirming code.
+pub struct OpenEnrolment {
+    opening: Opening,
+    enrolment: Enrolment,
+}
+
+impl Opening {
+    /// Also returns the account, and a warning if its name has passed to another uid.
+    pub fn new(
+        session: &mut Session<'_>,
+        who: &Who,
+        name: Option<String>,
+        default_name: &str,
+    ) -> Reply<(Self, Account, Option<String>)> {
+        let id = session.living(who)?;
+        let (account, opened) = session.running()?.registry.read_to_manage(&id)?;
+        let name = name.unwrap_or_else(|| account.free_name(default_name));
+        validate_device_name(&name)?;
+        let uid = session.uid_of(&id)?;
+        let reused = reuse_warning(&id, &account, uid);
+        account.has_room_for(&name).map_err(|error| match &reused {
+            Some(warning) => Fault::exists(format!("{} {error}\n{warning}", id.name())),
+            None => no_room(&id, &error),
+        })?;
+        let permit = session.permit.take().unwrap_or_else(|| Permit::new(&account, None));
+        Ok((Self { id, name, opened, permit, uid }, account, reused))
+    }
+
+    pub fn device(&self, credential: Credential) -> Device {
+        Device::new(self.name.clone(), credential, self.opened.wall)
+    }
+}
+
 pub fn enroll(session: &mut Session<'_>, call: Enroll) -> Reply<api::Enrolment> {
     let running = session.running()?;
-    let id = session.living(&call.who)?;
+    let (opening, _, reused) = Opening::new(session, &call.who, call.name, DEFAULT_NAME)?;
     let template = running.config.template(call.template.as_deref());
-    let template = template.map_err(Fault::not_found)?;
-    let (account, now) = running.registry.read_to_manage(&id)?;
-    let name = call.name.unwrap_or_else(|| account.free_name(DEFAULT_NAME));
-    validate_device_name(&name)?;
-    let uid = session.uid_of(&id)?;
-    let reused = reuse_warning(&id, &account, uid);
-    account.has_room_for(&name).map_err(|error| match &reused {
-        Some(warning) => Fault::exists(format!("{} {error}\n{warning}", id.name())),
-        None => no_room(&id, &error),
-    })?;
-
-    let enrolment = Enrolment::new(&template)?;
+    let (id, enrolment) = (&opening.id, Enrolment::new(&template.map_err(Fault::not_found)?)?);
     let warning = (id.is_virtual() && running.config.virtual_services.is_empty()).then(|| {
         format!(
             "no login uses a virtual account yet, since `virtual_services` is empty\n\
@@ -59,19 +80,12 @@ pub fn enroll(session: &mut Session<'_>, call: Enroll) -> Reply<api::Enrolment> 
     });
     let reply = api::Enrolment {
         who: id.who(),
-        device: name.clone(),
+        device: opening.name.clone(),
         secret: enrolment.key(),
         uri: enrolment.uri(running.config.issuer_or(&session.daemon.audit.host), id.name()),
         warning: warning.or(reused),
     };
-    session.enrolment = Some(OpenEnrolment {
-        id,
-        name,
-        enrolment,
-        opened: now,
-        uid,
-        permit: session.permit.take().unwrap_or_else(|| Permit::new(&account, None)),
-    });
+    session.enrolment = Some(OpenEnrolment { opening, enrolment });
     Ok(reply)
 }
 
@@ -79,13 +93,29 @@ pub fn finish_enroll(session: &mut Session<'_>, call: FinishEnroll) -> Reply<Enr
     let none_open = || Fault::invalid("no enrolment is open on this connection");
     let mut open = session.enrolment.take().ok_or_else(none_open)?;
     if let Some(code) = &call.code {
-        let (_, now) = session.running()?.registry.read_to_manage(&open.id)?;
+        let (_, now) = session.running()?.registry.read_to_manage(&open.opening.id)?;
         if let Err(cause) = open.enrolment.confirm(code.expose(), now.wall) {
             session.enrolment = Some(open);
             return Err(Fault::new(FaultKind::WrongCode, cause));
         }
     }
-    let (id, device) = (open.id, open.enrolment.into_device(open.name, open.opened.wall));
+    let device = open.enrolment.into_device(open.opening.name.clone(), open.opening.opened.wall);
+    complete(
+        session,
+        open.opening,
+        device,
+        call.code.is_none().then_some("not confirmed with a code"),
+    )
+}
+
+/// Stores an enrolment's device, if what allowed the enrolment still stands.
+pub(super) fn complete(
+    session: &Session<'_>,
+    open: Opening,
+    device: Device,
+    detail: Option<&str>,
+) -> Reply<Enrolled> {
+    let id = open.id;
     let is_same_holder = session.uid_of(&id)? == open.uid;
     session.change(EventKind::Enroll, &id, |account, event, transaction| {
         let now = &transaction.now;
@@ -96,15 +126,19 @@ pub fn finish_enroll(session: &mut Session<'_>, call: FinishEnroll) -> Reply<Enr
                 && open.permit.holds(account, now.wall)
         };
         if !is_allowed || !is_same_holder {
+            let cleanup = device.as_otp().map_or("", |_| "delete the entry in the app, and ");
             let message = format!(
                 "the enrolment took too long, or the account {} has changed meanwhile\n\
-                 Nothing was registered: delete the entry in the app, and enrol again.",
+                 Nothing was registered: {cleanup}enrol again.",
                 id.name()
             );
             return Err(Fault::denied(message));
         }
+        if account.device_ids().contains(&device.id()) {
+            return Err(Fault::exists(format!("{} has this device already", id.name())));
+        }
         event.device = Some(device.name.clone());
-        event.detail = call.code.is_none().then(|| "not confirmed with a code".into());
+        event.detail = detail.map(Into::into);
         let mut recovery_codes = Vec::new();
         if account.wants_recovery_codes() {
             let (set, codes) = CodeSet::generate(RECOVERY_CODES)?;
@@ -169,7 +203,8 @@ pub fn resync(session: &mut Session<'_>, call: Resync) -> Reply<Resynced> {
     let (mut account, now) = session.running()?.registry.read(&id)?;
     let searched = device(&id, &mut account, &call.device)?;
     let codes = [call.first.expose(), call.second.expose()];
-    let Credential::Otp(otp) = &searched.credential;
+    let no_codes = || Fault::invalid("that device makes no codes, so there is nothing to resync");
+    let otp = searched.as_otp().ok_or_else(no_codes)?;
     let step = otp.find_pair(codes, now.wall).map_err(failed)?;
 
     session.change(EventKind::Resync, &id, |account, event, transaction| {
@@ -177,7 +212,7 @@ pub fn resync(session: &mut Session<'_>, call: Resync) -> Reply<Resynced> {
         if device.id() != searched.id() {
             return Err(Fault::not_found("the device was replaced meanwhile"));
         }
-        let Credential::Otp(otp) = &mut device.credential;
+        let otp = device.as_otp_mut().ok_or_else(no_codes)?;
         otp.resync(step, transaction.now.wall).map_err(failed)?;
         let device = device.info();
         event.device = Some(device.name.clone());

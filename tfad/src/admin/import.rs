@@ -13,7 +13,7 @@ use super::holders::reuse_warning;
 use super::tokens::{Records, held_by, token_id};
 use super::{Fault, Reply, Session, with_uid};
 use crate::account::codes::CodeSet;
-use crate::account::device::{Credential, Device};
+use crate::account::device::Device;
 use crate::account::otp::SeedError;
 use crate::account::{Account, AccountId};
 use crate::registry::Transaction;
@@ -220,12 +220,14 @@ fn took_over(changed: &[String]) -> Option<String> {
 impl Placed {
     /// Describes `device` as it is stored, after the import of `seed`.
     fn of(outcome: ImportOutcome, device: &Device, seed: &Seed) -> Self {
-        let (parameters, Credential::Otp(otp)) = (device.parameters(seed), &device.credential);
-        let mut details = vec![otp.in_words(&parameters.assumed)];
-        if parameters.assumed != seed.assumed {
-            details.push("it keeps the parameters that the file leaves open".into());
+        let (parameters, mut details) = (device.parameters(seed), Vec::new());
+        if let Some((otp, Parameters { assumed, .. })) = device.as_otp().zip(parameters.as_ref()) {
+            details.push(otp.in_words(assumed));
+            if *assumed != seed.assumed {
+                details.push("it keeps the parameters that the file leaves open".into());
+            }
         }
-        Self { outcome, device: Some(device.name.clone()), parameters: Some(parameters), details }
+        Self { outcome, device: Some(device.name.clone()), parameters, details }
     }
 
     fn result(self, owner: &AccountId, account: &Account) -> ImportResult {

@@ -109,7 +109,7 @@ pub fn rename(session: &mut Session<'_>, call: Rename) -> Reply<AccountInfo> {
             let message = format!("the registry holds nothing of {}", old.name());
             return Err(Fault::not_found(message));
         }
-        if accounts[1].accepts_codes() {
+        if accounts[1].has_factors() {
             let message = format!(
                 "{} already has devices or recovery codes\nRemove them first: tfactl remove {} --all",
                 new.name(),

@@ -57,13 +57,14 @@ impl Permit {
     pub fn is_superseded(&self, account: &Account) -> bool {
         let invitation = invitation_id(account);
         (invitation.is_some() && invitation != self.invitation)
-            || (account.revocations != self.revocations && !account.accepts_codes())
+            || (account.revocations != self.revocations && !account.has_factors())
     }
 }
 
 impl ProvenCode {
     /// Notes which factor the code came from: the one that differs between `before` and `after` its
-    /// check. A scratch code changes none of them, and then the proof depends on all.
+    /// check. A scratch code or a key that does not count changes none of them, and then
+    /// the proof depends on all.
     pub fn new(id: AccountId, before: &Account, after: &Account, now: Timestamp) -> Self {
         let (mut used, after) = (factors(before, now), factors(after, now));
         if used.iter().any(|factor| !after.contains(factor)) {
@@ -89,8 +90,11 @@ fn factors(account: &Account, now: Timestamp) -> Vec<(Factor, u64)> {
     let recovery = Factor::Recovery(account.recovery.as_ref().map(CodeSet::id));
     devices
         .map(|device| {
-            let Credential::Otp(otp) = &device.credential;
-            (Factor::Device(device.id()), otp.next)
+            let spent = match &device.credential {
+                Credential::Otp(otp) => otp.next,
+                Credential::Key(key) => key.counter.into(),
+            };
+            (Factor::Device(device.id()), spent)
         })
         .chain([(recovery, account.recovery_codes_left().into())])
         .collect()

@@ -14,7 +14,7 @@ use tfad_api::audit::{Event, EventKind};
 use super::devices::{no_room, validate_device_name};
 use super::holders::reuse_warning;
 use super::{Fault, Reply, Session, as_argument, with_uid};
-use crate::account::device::{Credential, Device};
+use crate::account::device::Device;
 use crate::account::otp::{Misfit, Otp};
 use crate::account::{Account, AccountId};
 use crate::clock::{offset_in_words, whole_second};
@@ -170,7 +170,7 @@ fn give(session: &Session<'_>, call: Assign) -> Reply<Assignment> {
 
 /// Spends `code`, or says what would make it fit the token.
 fn try_code(token: &AccountId, device: &mut Device, code: &str, now: Timestamp) -> Reply<()> {
-    let Credential::Otp(otp) = &mut device.credential;
+    let otp = device.as_otp_mut().ok_or_else(|| Fault::invalid("the token makes no codes"))?;
     let Err(misfit) = otp.try_code(code, now) else { return Ok(()) };
     let describe = |otp: &Otp| otp.in_words(&BTreeSet::new());
     let resync = "Assign it without --code, and then run tfactl resync with two codes.";
@@ -266,11 +266,11 @@ fn page(registry: &Registry, after: Option<String>) -> Reply<TokenPage> {
         let (AccountId::Token(serial), Some(device)) = (id, record.devices.first()) else {
             return None;
         };
-        let info = device.info();
+        let (info, otp) = (device.info(), device.as_otp()?);
         Some(TokenInfo {
             serial: serial.clone(),
-            kind: info.kind,
-            algorithm: info.algorithm,
+            kind: otp.kind(),
+            algorithm: otp.algorithm,
             digits: info.digits,
             period_seconds: info.period_seconds,
             counter: info.counter,

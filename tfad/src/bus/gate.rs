@@ -148,7 +148,7 @@ fn require_proof(session: &Session<'_>, id: &AccountId) -> Reply<Permit> {
         return Err(Fault::denied(message));
     }
     let proof = session.proof.as_ref().filter(|proof| proof.holds(id, &account, now.wall));
-    if proof.is_some() || !account.accepts_codes() {
+    if proof.is_some() || !account.has_factors() {
         return Ok(Permit::new(&account, proof));
     }
     let message = "changing an account that has a device or recovery codes needs one of its codes";

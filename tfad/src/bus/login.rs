@@ -9,7 +9,9 @@ use tfad_api::login::{self as api, Claims, Fields, Step, WireStep};
 use zbus::Message;
 use zeroize::Zeroizing;
 
+use super::gate::{self, Need};
 use super::{INVALID_ARGS, Link, PATIENCE, is_call, standard};
+use crate::admin::{Session, accounts};
 use crate::daemon::Daemon;
 use crate::host::caller::Caller;
 use crate::host::quotas::{Holder, Slot};
@@ -26,12 +28,12 @@ struct Calls<'a, L> {
 /// Serves `Begin`, and runs the login to its end. `invokers_slot` belongs to the connection,
 /// because a stopped su keeps its connection after the login too.
 pub fn begin<'a>(
-    daemon: &'a Daemon,
-    caller: &Caller,
+    session: &mut Session<'a>,
     invokers_slot: &mut Option<Slot<'a>>,
     link: &mut impl Link,
     call: &Message,
 ) -> io::Result<()> {
+    let Session { daemon, caller, .. } = *session;
     let claims = match claims(call) {
         Ok(claims) => claims,
         Err(cause) => return link.fail(call, INVALID_ARGS, &cause),
@@ -48,11 +50,17 @@ pub fn begin<'a>(
     }
     let mut calls =
         Calls { link, waiting: Some(call.clone()), deadline: Instant::now() + PATIENCE };
-    let last = login::run(&daemon.host, caller, Purpose::Login, claims, &mut calls);
-    match calls.waiting {
-        Some(call) if is(&call, api::CANCEL) => link.reply(&call, &()),
-        Some(call) => link.reply(&call, &WireStep::from(last)),
-        None => Err(ErrorKind::ConnectionAborted.into()),
+    let last = if claims.is_proof {
+        let admitted = gate::admit(session, api::BEGIN, Need::SelfService);
+        admitted.and_then(|()| accounts::run_proof(session, claims, &mut calls))
+    } else {
+        Ok(login::run(&daemon.host, caller, Purpose::Login, claims, &mut calls))
+    };
+    match (calls.waiting, last) {
+        (Some(call), _) if is(&call, api::CANCEL) => link.reply(&call, &()),
+        (Some(call), Ok(last)) => link.reply(&call, &WireStep::from(last)),
+        (Some(call), Err(fault)) => link.fail(&call, fault.kind.error_name(), &fault.message),
+        (None, _) => Err(ErrorKind::ConnectionAborted.into()),
     }
 }
 

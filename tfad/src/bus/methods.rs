@@ -6,7 +6,8 @@ use tfad_api::admin::*;
 use super::gate::{self, Need};
 use super::polkit::Action;
 use crate::admin::{
-    Fault, Reply, Session, accounts, backup, daemon, devices, holders, import, lifecycle, tokens,
+    Fault, Reply, Session, accounts, backup, daemon, devices, holders, import, keys, lifecycle,
+    tokens,
 };
 
 type Serve = fn(&mut Session<'_>, Dictionary<'_>) -> Reply<Dictionary<'static>>;
@@ -34,6 +35,8 @@ methods! {
     Explain: |_| Need::View(None) => daemon::explain;
     Enroll: |call| Need::Devices(Action::Enroll, &call.who) => devices::enroll;
     FinishEnroll: |_| Need::Nothing => devices::finish_enroll;
+    EnrollKey: |call| Need::Devices(Action::Enroll, &call.who) => keys::enroll;
+    FinishKeyEnroll: |_| Need::Nothing => keys::finish_enroll;
     Remove: |call| Need::Devices(Action::Remove, &call.who) => devices::remove;
     SetEnabled: |call| Need::Devices(Action::Remove, &call.who) => devices::set_enabled;
     Resync: |call| Need::Devices(Action::Unlock, &call.who) => devices::resync;

@@ -15,11 +15,17 @@ pub struct Believed {
     pub rights: Rights,
     pub purpose: Purpose,
     is_local: bool,
+    /// Whether the user may be sitting at this machine. The module's helper looks closer.
+    may_be_present: bool,
 }
 
 impl Believed {
     pub fn new(mut claims: Claims, rights: Rights, purpose: Purpose) -> Self {
         let is_local = claims.rhost.is_empty() && is_console(&claims.tty);
+        // A server that can ask only once may tell no remote host. A screen locker is the user's.
+        let may_be_present = claims.rhost.is_empty()
+            && is_a_users_terminal(&claims.tty)
+            && (!claims.one_prompt || is_local || rights == Rights::OwnAccount);
         if rights != Rights::Anyone {
             let Claims { ruser, rhost, session, ssh_auth_info, ticket, .. } = &mut claims;
             for claim in [ruser, rhost, session, ssh_auth_info, ticket] {
@@ -27,7 +33,7 @@ impl Believed {
             }
         }
         let purpose = if claims.is_try { Purpose::Try } else { purpose };
-        Self { claims, rights, purpose, is_local }
+        Self { claims, rights, purpose, is_local, may_be_present }
     }
 
     pub fn require_short_names(&self) -> Result<()> {
@@ -62,6 +68,7 @@ impl Believed {
     pub fn facts(&self, host: &Host, user: Person) -> Facts {
         let claims = &self.claims;
         Facts {
+            reaches_keys: claims.takes_keys && self.may_be_present && !user.id.is_virtual(),
             user,
             purpose: self.purpose,
             rights: self.rights,
@@ -97,10 +104,7 @@ impl Believed {
         }
         // A server may give all of its clients one made-up terminal, and its session is no user's.
         // Where the program names no terminal at all, the module has put one into the session's name.
-        if !(tty.is_empty()
-            || is_console(tty)
-            || tty.trim_start_matches("/dev/").starts_with("pts/"))
-        {
+        if !is_a_users_terminal(tty) {
             return None;
         }
         let (session, boot) = (known(session)?, host.clock.now().uptime?.boot);
@@ -110,6 +114,11 @@ impl Believed {
 
 fn known(claim: &str) -> Option<String> {
     (!claim.is_empty()).then(|| claim.into())
+}
+
+/// Whether this is a real terminal or none, and not a name that a server has made up.
+fn is_a_users_terminal(tty: &str) -> bool {
+    tty.is_empty() || is_console(tty) || tty.trim_start_matches("/dev/").starts_with("pts/")
 }
 
 /// Whether this is a console, a serial line or a local display. Anyone can make a pseudo-terminal.

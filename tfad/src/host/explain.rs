@@ -36,6 +36,7 @@ impl Host {
             tty: query.tty.unwrap_or_default(),
             nullok: query.nullok,
             one_prompt: query.one_prompt,
+            takes_keys: true,
             ..Claims::default()
         };
         let rights = if query.unprivileged { Rights::OwnAccount } else { Rights::Anyone };

@@ -91,7 +91,7 @@ impl<'a> Login<'a> {
 
         let verifier = &setup.map_err(Refusal::unavailable)?.verifier;
         match verifier.verify(&facts, &resolved, &mut self.dialogue, &mut self.event)? {
-            Admission::Pass { digits, changes } => {
+            Admission::Pass { digits, changes, .. } => {
                 self.pass(changes.map(Promise::Changes), digits, resolved.user)
             }
             Admission::Exempt { digits: Some(digits) } => Ok(Next::ExemptWithCode { digits }),

@@ -5,11 +5,11 @@ use std::time::Duration;
 use jiff::Timestamp;
 use tfad_api::audit::{Event, EventKind, Reason, Verdict};
 use tfad_api::secret::Secret;
-use tfad_config::Throttle as Policy;
+use tfad_config::{Kind, Kinds, Throttle as Policy};
 
 use super::message::FEW_RECOVERY_CODES;
 use super::request::Request;
-use super::{Message, Purpose, Refusal, Result, Rights};
+use super::{Message, Purpose, Refusal, Result, Rights, SignedBy};
 use crate::account::answer::{Diagnosis, Judgement, Proof, Typed, future_mark_in_words};
 use crate::account::snapshot::Snapshot;
 use crate::account::throttle::Origin;
@@ -74,7 +74,13 @@ impl<'a> Checker<'a> {
     }
 
     /// Checks and spends a code of one of `owner`'s devices, or a recovery code.
-    pub fn code(&mut self, owner: &AccountId, code: &Secret, is_last: bool) -> Result<()> {
+    pub fn code(
+        &mut self,
+        owner: &AccountId,
+        code: &Secret,
+        kinds: Kinds,
+        is_last: bool,
+    ) -> Result<()> {
         require_answer(code)?;
         let typed = if self.request.facts.one_prompt {
             Typed::Tail(code.expose())
@@ -86,17 +92,22 @@ impl<'a> Checker<'a> {
             if !account.accepts_codes() {
                 return Err(Refusal::new(Reason::NoDevice));
             }
+            if account.throttle.wait().is_some() && !kinds.has(Kind::Recovery) {
+                return Ok(Judgement::Wrong);
+            }
             // During a wait, nothing may tell a right device code from a wrong one.
             if account.throttle.wait().is_some() {
                 return Ok(account.spend_recovery_code(typed));
             }
-            let judgement = account.spend_code(typed, now);
-            missed = (judgement == Judgement::Wrong).then(|| (account.clone(), now));
+            let judgement = account.spend_code_of(kinds, typed, now);
+            missed = (judgement == Judgement::Wrong && kinds.has(Kind::Code))
+                .then(|| (account.clone(), now));
             Ok(judgement)
         });
 
         let refusal = match guessed {
             Ok(Guessed::Judged(Judgement::Right(_))) => return Ok(()),
+            Ok(Guessed::Waiting(wait)) if !kinds.has(Kind::Recovery) => throttled(wait),
             Ok(Guessed::Waiting(wait)) => throttled(wait).telling(Message::WaitOrRecover(wait)),
             Ok(Guessed::Judged(Judgement::Used { device, by_counter })) => {
                 let message = match device {
@@ -113,10 +124,21 @@ impl<'a> Checker<'a> {
             Ok(Guessed::Judged(Judgement::Wrong)) => self.wrong_code(owner, missed, typed)?,
             Err(refusal) => refusal,
         };
-        Err(match self.whose(owner) {
-            Some(whose) => refusal.within(&whose),
-            None => refusal,
-        })
+        Err(self.about(owner, refusal))
+    }
+
+    /// Takes a signature of one of `owner`'s keys. It cannot be guessed, so it passes during a wait.
+    pub fn key(&mut self, owner: &AccountId, signed: &SignedBy, is_last: bool) -> Result<()> {
+        let guessed = self.guess(owner, is_last, |account, now| {
+            let gone = || Refusal::unconfirmed("the key was removed or disabled meanwhile");
+            let proof = account.spend_signature(&signed.key, now).ok_or_else(gone)?;
+            proof.map(Judgement::Right).map_err(|cause| {
+                Refusal::new(Reason::ClonedKey).because(cause).telling(Message::ClonedKey)
+            })
+        });
+        guessed
+            .map(drop)
+            .map_err(|refusal| self.about(owner, refusal.of_device(Some(signed.device.clone()))))
     }
 
     /// The refusal of a wrong code, with the cause if the code seems to be an honest one.
@@ -326,6 +348,7 @@ impl<'a> Checker<'a> {
     fn pass_event(&self, id: &AccountId, proof: &Proof) -> Event {
         let (reason, device) = match proof {
             Proof::Device { name, .. } => (Reason::Code, Some(name.clone())),
+            Proof::Key { name } => (Reason::Key, Some(name.clone())),
             Proof::RecoveryCode => (Reason::RecoveryCode, None),
             Proof::ScratchCode => (Reason::ScratchCode, None),
             Proof::Response => (Reason::Verified, None),
@@ -355,6 +378,13 @@ impl<'a> Checker<'a> {
     /// Names the account for the log, if it is not the user's own.
     fn whose(&self, id: &AccountId) -> Option<String> {
         (id != self.request.id()).then(|| format!("for_user {}", id.name()))
+    }
+
+    fn about(&self, id: &AccountId, refusal: Refusal) -> Refusal {
+        match self.whose(id) {
+            Some(whose) => refusal.within(&whose),
+            None => refusal,
+        }
     }
 
     fn origin(&self) -> Origin {

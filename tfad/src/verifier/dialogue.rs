@@ -1,9 +1,9 @@
 //! Talking to the user.
 
 use tfad_api::audit::Reason;
-use tfad_api::limits;
 use tfad_api::login::{Claims, DEFAULT_PROMPT, Next, PASSWORD_REPEATED_ADVICE, Step};
 use tfad_api::secret::Secret;
+use tfad_api::{key, limits};
 use zeroize::Zeroizing;
 
 use super::{Message, Refusal, Result};
@@ -79,6 +79,12 @@ impl<'a> Dialogue<'a> {
             return text(&self.exchange(Next::AskTail { lengths })?);
         }
         self.ask_for_code_after("")
+    }
+
+    /// Passes a request to the security keys of the host.
+    pub fn ask_key(&mut self, request: &key::Request) -> Result<key::Reply> {
+        let request = serde_json::to_string(request).map_err(Refusal::unavailable)?;
+        Ok(key::Reply::parse(&self.exchange(Next::Key { request })?))
     }
 
     /// For an exempt login with one prompt: the digits at the end of the password, if it has any.

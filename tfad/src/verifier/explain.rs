@@ -2,8 +2,9 @@
 
 use tfad_api::admin::{Explanation, Outcome, Skipped};
 use tfad_api::audit::Reason;
-use tfad_config::{Action, Config, Handler, Unenrolled};
+use tfad_config::{Action, Config, Handler, Kind, Unenrolled};
 
+use super::factor::Factor;
 use super::request::{Request, for_user_not_permitted};
 use super::{Refusal, Result, Rights, select};
 
@@ -32,7 +33,8 @@ fn outcome(
 ) -> Result<(Outcome, &'static str)> {
     let refuse = |reason, cause| Err(Refusal::new(reason).because(cause));
     let (facts, account, now) = (request.facts, &request.account, request.began.wall);
-    let has_usable_device = account.devices.iter().any(|device| device.is_usable(now));
+    let has_usable_device = account.usable_devices(now).next().is_some();
+    let factor = Factor::new(handler, request, account);
     let is_invited = account.open_invitation(now).is_some();
     let nowhere_to_register = "there is no device, and none can be registered at this service";
     match handler.prepare().next_back() {
@@ -61,17 +63,33 @@ fn outcome(
             "the invitation has expired or was used; run `tfactl invite` again",
         ),
         Some(Action::Register { .. }) => Ok((Outcome::Register, "registers a device")),
-        Some(Action::Device { for_user: None }) if has_usable_device => {
-            Ok((Outcome::Ask, "asked for a code"))
+        Some(Action::Device { for_user: None, .. }) if has_usable_device => {
+            let has_key = account.usable_devices(now).any(|device| device.as_key().is_some());
+            match (factor.keys().is_empty(), factor.takes_device_codes()) {
+                (true, true) => Ok((Outcome::Ask, "asked for a code")),
+                (false, true) => {
+                    Ok((Outcome::Ask, "asked to touch a security key, or else for a code"))
+                }
+                (false, false) => Ok((Outcome::Ask, "asked to touch a security key")),
+                (true, false) if has_key && handler.kinds().has(Kind::Key) => refuse(
+                    Reason::NoKey,
+                    "only a security key would do, and this login cannot reach one",
+                ),
+                (true, false) => {
+                    refuse(Reason::NoDevice, "no device is of a kind that the handler takes")
+                }
+            }
         }
-        Some(Action::Device { for_user: None }) if account.is_enrolled() => refuse(
+        Some(Action::Device { for_user: None, .. }) if account.is_enrolled() => refuse(
             Reason::NoDevice,
             "every device is disabled or expired, and only a recovery code passes",
         ),
-        Some(Action::Device { for_user: None }) if !facts.may_register() => {
+        Some(Action::Device { for_user: None, .. }) if !facts.may_register() => {
             refuse(Reason::NoDevice, nowhere_to_register)
         }
-        Some(Action::Device { for_user: None }) => refuse(Reason::NoDevice, "there is no device"),
+        Some(Action::Device { for_user: None, .. }) => {
+            refuse(Reason::NoDevice, "there is no device")
+        }
         Some(Action::Device { .. }) if facts.rights != Rights::Anyone => {
             Err(for_user_not_permitted())
         }

@@ -22,6 +22,8 @@ pub struct Facts {
     pub place: Option<String>,
     /// The keys that sshd has accepted in this login.
     pub ssh_keys: Vec<SshKey>,
+    /// Whether the caller can try a security key that is plugged into the host.
+    pub reaches_keys: bool,
     pub nullok: bool,
     pub one_prompt: bool,
     pub silent: bool,

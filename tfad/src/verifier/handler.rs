@@ -6,11 +6,14 @@ use tfad_config::{Action, Exec, Handler, Placeholder, Text, Unenrolled};
 
 use super::checker::Checker;
 use super::dialogue::{inline, only_a_code};
+use super::factor::{Factor, Given};
 use super::pending::Change;
 use super::registration::Registration;
 use super::remember::Remembering;
 use super::request::Request;
-use super::{Admission, Dialogue, LocalVerifier, Message, PendingChanges, Person, Refusal, Result};
+use super::{
+    Admission, Dialogue, LocalVerifier, Message, PendingChanges, Person, Refusal, Result, SignedBy,
+};
 use crate::account::codes::{plain, same};
 use crate::account::{Account, AccountId};
 use crate::actions::{Output, Storage, Values};
@@ -21,6 +24,7 @@ pub struct HandlerRun<'a, 'd> {
     request: &'a Request<'a>,
     handler: &'a Handler,
     dialogue: &'a mut Dialogue<'d>,
+    event: &'a Event,
     checker: Checker<'a>,
     changes: PendingChanges,
     storage: Storage,
@@ -29,12 +33,15 @@ pub struct HandlerRun<'a, 'd> {
     /// The account whose device Prepare asked for.
     device_owner: AccountId,
     response: Option<Secret>,
+    /// The key that has answered in place of the user. The response is then empty.
+    signed: Option<SignedBy>,
 }
 
 /// How Prepare ended.
 enum Prepared {
     Exempt(Reason),
     Response(Secret),
+    Signed(SignedBy),
     Registered,
 }
 
@@ -51,12 +58,14 @@ impl<'a, 'd> HandlerRun<'a, 'd> {
             request,
             handler,
             dialogue,
+            event,
             checker: Checker::new(&verifier.registry, &verifier.config.throttle, request, event),
             changes: PendingChanges::new(verifier.registry.clone()),
             storage: Storage::new(),
             generated: Vec::new(),
             device_owner: request.id().clone(),
             response: None,
+            signed: None,
         }
     }
 
@@ -71,6 +80,10 @@ impl<'a, 'd> HandlerRun<'a, 'd> {
         match self.prepare()? {
             Prepared::Exempt(reason) => return self.exempt(reason),
             Prepared::Response(response) => self.verify(response)?,
+            Prepared::Signed(signed) => {
+                self.signed = Some(signed);
+                self.verify(Secret::default())?;
+            }
             Prepared::Registered => {}
         }
 
@@ -84,7 +97,8 @@ impl<'a, 'd> HandlerRun<'a, 'd> {
         let digits = digits.filter(|_| self.request.facts.one_prompt);
         let notices = self.checker.log_pass(self.response.is_some())?;
         notices.into_iter().for_each(|it| self.dialogue.say(it));
-        Ok(Admission::Pass { digits, changes })
+        let key = self.signed.filter(|_| self.device_owner == *self.request.id()).map(Box::new);
+        Ok(Admission::Pass { digits, changes, key })
     }
 
     /// Logs an exemption, and grants it. An exemption that cannot be logged is not granted: the
@@ -138,14 +152,18 @@ impl<'a, 'd> HandlerRun<'a, 'd> {
                 let prompt = self.values().expand_with(message, inline)?;
                 Prepared::Response(self.dialogue.ask(&prompt, *echo)?)
             }
-            Action::Device { for_user } => {
+            Action::Device { for_user, .. } => {
                 let (owner, account) = self.target(for_user).inspect_err(|refusal| {
                     if refusal.reason == Reason::UnknownUser {
                         self.dialogue.ask_as_a_decoy();
                     }
                 })?;
                 self.device_owner = owner.id;
-                Prepared::Response(self.dialogue.ask_for_code(&account)?)
+                let factor = Factor::new(self.handler, self.request, &account);
+                match factor.ask(self.dialogue, &self.verifier.registry, self.event)? {
+                    Given::Typed(code) => Prepared::Response(code),
+                    Given::Signed(signed) => Prepared::Signed(signed),
+                }
             }
             Action::Exec(exec) => match self.exec(exec)?.message {
                 Some(question) => Prepared::Response(self.dialogue.ask(&question, false)?),
@@ -173,13 +191,17 @@ impl<'a, 'd> HandlerRun<'a, 'd> {
     /// Judges the response. With `is_last`, nothing follows, so the same transaction logs the pass.
     fn check(&mut self, action: &Action, is_last: bool) -> Result<()> {
         let response = self.response.clone().unwrap_or_default();
+        let kinds = self.handler.kinds();
+        if let (Action::Device { .. }, Some(signed)) = (action, &self.signed) {
+            return self.checker.key(&self.device_owner, signed, is_last);
+        }
         match action {
-            Action::Device { for_user: None } => {
-                self.checker.code(&self.device_owner, &response, is_last)
+            Action::Device { for_user: None, .. } => {
+                self.checker.code(&self.device_owner, &response, kinds, is_last)
             }
-            Action::Device { for_user } => {
+            Action::Device { for_user, .. } => {
                 let (owner, _) = self.target(for_user)?;
-                self.checker.code(&owner.id, &response, is_last)
+                self.checker.code(&owner.id, &response, kinds, is_last)
             }
             Action::Compare { field } => {
                 let values = self.values();

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::time::Duration;
 
+use tfad_api::key::Trouble;
+
 use crate::clock::in_words;
 
 /// At this many recovery codes or fewer, every login says how many are left.
@@ -20,6 +22,10 @@ pub enum Message {
     UsedCounterCode,
     UsedRecoveryCode,
     FutureMark,
+    Key(Trouble),
+    KeyNeeded,
+    BadAssertion,
+    ClonedKey,
     Wait(Duration),
     WaitOrRecover(Duration),
     SendLimit(Duration),
@@ -46,6 +52,15 @@ impl fmt::Display for Message {
             Self::FutureMark => {
                 "A later code was already used, so a clock is or was wrong. \
                  Use a recovery code, or ask an administrator to run `tfactl resync`."
+            }
+            Self::Key(trouble) => return trouble.fmt(out),
+            Self::KeyNeeded => {
+                "This login needs a security key, and none of yours can be used here."
+            }
+            Self::BadAssertion => "The answer of the security key is not valid.",
+            Self::ClonedKey => {
+                "The counter of this security key went back, so it may have been cloned. \
+                 Unplug it to log in another way, and tell an administrator."
             }
             Self::InvitationEnded => {
                 "Your invitation has expired or was used. Ask an administrator for a new one."

@@ -2,14 +2,14 @@
 
 use std::sync::LazyLock;
 
-use tfad_config::{Action, Conditions, Config, Handler, SshKey, Unenrolled};
+use tfad_config::{Action, Conditions, Config, Handler, Kinds, SshKey, Unenrolled};
 
 use super::request::Request;
 use super::{Purpose, Result};
 use crate::actions::Storage;
 
 static DEVICE: LazyLock<Handler> = LazyLock::new(|| {
-    let device = || Action::Device { for_user: None };
+    let device = || Action::Device { for_user: None, kind: Kinds::default() };
     Handler::built_in(device(), vec![device()])
 });
 static ALLOW: LazyLock<Handler> =

@@ -5,11 +5,14 @@ use std::collections::BTreeMap;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Algorithm, DeviceKind, Done, Secret, methods};
+use super::{Done, Secret, methods};
+use crate::key::{NewKey, Request};
 
 methods! {
     Enroll -> Enrolment;
     FinishEnroll -> Enrolled;
+    EnrollKey -> KeyEnrolment;
+    FinishKeyEnroll -> Enrolled;
     Remove -> Removed;
     SetEnabled -> AccountInfo;
     Resync -> Resynced;
@@ -62,6 +65,35 @@ pub struct Enrolment {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct FinishEnroll {
     pub code: Option<Secret>,
+}
+
+/// Starts the enrolment of a security key. Nothing is stored before [`FinishKeyEnroll`] on the same
+/// connection.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct EnrollKey {
+    #[serde(flatten)]
+    pub who: Who,
+    pub name: Option<String>,
+    /// Demands the key's PIN at each login.
+    #[serde(default)]
+    pub pin: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct KeyEnrolment {
+    #[serde(flatten)]
+    pub who: Who,
+    pub device: String,
+    /// For `tfa-key`.
+    pub request: Request,
+    /// A warning that the name has passed to another uid. For people; its wording may change.
+    pub warning: Option<String>,
+}
+
+/// Stores the credential that the key has made for the open enrolment.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct FinishKeyEnroll {
+    pub key: NewKey,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -182,15 +214,19 @@ pub struct AccountInfo {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct DeviceInfo {
     pub name: String,
-    pub kind: DeviceKind,
-    pub algorithm: Algorithm,
+    pub kind: CredentialKind,
+    /// Such as `HmacSHA1` for codes, or `ES256` for a key.
+    pub algorithm: String,
+    /// 0 for a device that makes no codes.
     pub digits: u8,
     /// TOTP only: the seconds in a step.
     pub period_seconds: Option<u32>,
     /// TOTP only: how far the device's clock is ahead of the host's.
     pub drift_seconds: Option<i64>,
-    /// HOTP only: the next counter.
+    /// For HOTP the next counter, and for a key that of its last signature.
     pub counter: Option<u64>,
+    /// Keys only: the name that the key signs for.
+    pub relying_party: Option<String>,
     pub serial: Option<String>,
     pub has_pin: bool,
     /// When an imported token stops working.
@@ -198,6 +234,15 @@ pub struct DeviceInfo {
     pub enabled: bool,
     pub enrolled: Timestamp,
     pub last_used: Option<Timestamp>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum CredentialKind {
+    Totp,
+    Hotp,
+    /// A FIDO2 security key.
+    Key,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -82,9 +82,12 @@ impl Device {
     /// Updates the device from `source`, which has the same secret and may know something newer.
     /// What its `seed` only assumes does not count as newer. Returns what changed.
     pub fn catch_up(&mut self, source: &Self, seed: &Seed) -> Result<Vec<String>, SeedError> {
-        let before = self.settings();
+        let before = self.settings().ok_or(SeedError::OtherKind)?;
         let (Credential::Otp(own), Credential::Otp(theirs)) =
-            (&mut self.credential, &source.credential);
+            (&mut self.credential, &source.credential)
+        else {
+            return Err(SeedError::OtherKind);
+        };
         let theirs = &own.fill_gaps(theirs, &seed.assumed)?;
         let parameters = |it: &Otp| (it.algorithm, it.digits, it.moves_by);
         let is_proven = !own.used.is_empty();
@@ -117,14 +120,17 @@ impl Device {
         self.serial = self.serial.take().or_else(|| source.serial.clone());
         self.expires = source.expires.or(self.expires);
 
-        let changed = before.into_iter().zip(self.settings()).filter(|(old, new)| old != new);
+        let changed = before
+            .into_iter()
+            .zip(self.settings().into_iter().flatten())
+            .filter(|(old, new)| old != new);
         let changed = changed.map(|((what, old), (_, new))| format!("{what} ({new}; was {old})"));
         Ok(changed.chain(others).collect())
     }
 
     /// What an import may change and a report may show, by name.
-    fn settings(&self) -> [(&'static str, String); 7] {
-        let Credential::Otp(otp @ Otp { behind, ahead, .. }) = &self.credential;
+    fn settings(&self) -> Option<[(&'static str, String); 7]> {
+        let otp @ Otp { behind, ahead, .. } = self.as_otp()?;
         let (kind, window) = match otp.period() {
             Some(period) if behind == ahead => (format!("TOTP, {period} s"), ahead.to_string()),
             Some(period) => {
@@ -133,7 +139,7 @@ impl Device {
             None => ("HOTP".into(), format!("{ahead} ahead")),
         };
         let or_none = |value: Option<String>| value.unwrap_or_else(|| "none".into());
-        [
+        Some([
             ("type", kind),
             ("algorithm", otp.algorithm.hash_name().into()),
             ("digits", otp.digits.to_string()),
@@ -141,25 +147,25 @@ impl Device {
             ("drift", format!("{:+} steps", otp.drift)),
             ("serial", or_none(self.serial.clone())),
             ("expiry", or_none(self.expires.map(|time| time.to_string()))),
-        ]
+        ])
     }
 
     /// The device's parameters. Those count as assumed that it has as `seed` assumes them.
-    pub fn parameters(&self, seed: &Seed) -> Parameters {
-        let Credential::Otp(otp) = &self.credential;
+    pub fn parameters(&self, seed: &Seed) -> Option<Parameters> {
+        let otp = self.as_otp()?;
         let is_as_assumed = |parameter: &Parameter| match parameter {
             Parameter::Kind => otp.kind() == seed.kind,
             Parameter::Algorithm => otp.algorithm == seed.algorithm,
             Parameter::Digits => otp.digits == seed.digits,
             Parameter::Period => otp.period() == Some(seed.period_seconds),
         };
-        Parameters {
+        Some(Parameters {
             kind: otp.kind(),
             algorithm: otp.algorithm,
             digits: otp.digits,
             period_seconds: otp.period(),
             assumed: seed.assumed.iter().copied().filter(is_as_assumed).collect(),
-        }
+        })
     }
 }
 

@@ -29,8 +29,7 @@ pub fn rfc_device() -> Device {
 
 impl Device {
     pub fn otp(&mut self) -> &mut Otp {
-        let Credential::Otp(otp) = &mut self.credential;
-        otp
+        self.as_otp_mut().unwrap()
     }
 }
 

@@ -49,12 +49,14 @@ fn a_handler_without_a_check_passes_nobody() {
         is_local: false,
         place: None,
         ssh_keys: Vec::new(),
+        reaches_keys: false,
         nullok: false,
         one_prompt: false,
         silent: false,
     };
     let request = Request::read(&facts, &Stranger, &running.registry).unwrap();
-    let unchecked = Handler::built_in(Action::Device { for_user: None }, Vec::new());
+    let unchecked =
+        Handler::built_in(Action::Device { for_user: None, kind: Default::default() }, Vec::new());
     let (mut stranger, event) = (Stranger, Event::default());
     let mut dialogue = Dialogue::new(&mut stranger, &Claims::default());
     let run = HandlerRun::new(&verifier, &request, &unchecked, &mut dialogue, &event).run();

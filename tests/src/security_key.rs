@@ -1,0 +1,84 @@
+//! A FIDO2 key in software, which the real libfido2 talks to.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use serde_json::{Value, json};
+
+use crate::{Host, Process, Rig, wait_until};
+
+const PYTHON: &str = "/usr/bin/python3";
+const PROGRAM: &str = include_str!("security_key.py");
+
+/// It is touched at once, unless its [`mood`](Self::mood) says otherwise.
+pub struct SecurityKey {
+    /// The path of its device, as the product sees it.
+    pub device: String,
+    /// Its directory, as this process sees it.
+    dir: PathBuf,
+    _process: Process,
+}
+
+impl SecurityKey {
+    #[track_caller]
+    fn start(mut python: Command, inside: &Path, dir: PathBuf) -> Self {
+        fs::create_dir(&dir).unwrap();
+        fs::write(dir.join("mood"), "{}").unwrap();
+        python.args(["-c", PROGRAM]).arg(inside).stdin(Stdio::piped());
+        let mut process = Process::spawn(python);
+        wait_until("the key is there", || {
+            assert!(process.is_running(), "the key has ended with {}", process.wait());
+            dir.join("device").is_symlink()
+        });
+        Self { device: format!("{}/device", inside.display()), dir, _process: process }
+    }
+
+    /// Replaces what the key is like. `security_key.py` reads each of the fields.
+    pub fn mood(&self, mood: Value) {
+        fs::write(self.dir.join("mood.new"), mood.to_string()).unwrap();
+        fs::rename(self.dir.join("mood.new"), self.dir.join("mood")).unwrap();
+    }
+
+    pub fn behave(&self) {
+        self.mood(json!({}));
+    }
+
+    /// What the key has logged under this name: `open`, `blink`, `cancel`, `pin`, `made`, `signed`.
+    pub fn events(&self, name: &str) -> Vec<Value> {
+        let log = fs::read_to_string(self.dir.join("log")).unwrap_or_default();
+        let events = log.lines().filter_map(|line| serde_json::from_str::<Value>(line).ok());
+        events.filter(|event| event["event"] == name).collect()
+    }
+
+    /// The module's argument for this key.
+    pub fn argument(&self) -> String {
+        format!("key_device={}", self.device)
+    }
+}
+
+fn next_number() -> u32 {
+    static COUNT: AtomicU32 = AtomicU32::new(0);
+    COUNT.fetch_add(1, Ordering::Relaxed)
+}
+
+impl Rig {
+    /// A key that has to be named, with `key_device=` or `--key-device`.
+    #[track_caller]
+    pub fn security_key(&self) -> SecurityKey {
+        let dir = self.path(&format!("key{}", next_number()));
+        SecurityKey::start(Command::new(PYTHON), &dir.clone(), dir)
+    }
+}
+
+impl Host {
+    /// A key that udev lists, after those that were plugged in before it.
+    #[track_caller]
+    pub fn plug_in_security_key(&self) -> SecurityKey {
+        let inside = format!("/run/key{}", next_number());
+        let key = SecurityKey::start(self.command(PYTHON), inside.as_ref(), self.outside(&inside));
+        self.sh(&format!("device={}\n{}", key.device, include_str!("host/plug_in.sh"))).ok();
+        key
+    }
+}
