@@ -28,6 +28,7 @@ check-selinux: test-packages
 	@tests/as-root tests/selinux/compile
 
 test-selinux: test-packages
+	$(cargo) build --locked --workspace
 	@set -e; dist=$$(mktemp -d); trap 'rm -r "$$dist"' EXIT; \
-	$(MAKE) deb PROFILE=debug DISTDIR="$$dist"; \
+	$(MAKE) --assume-old=build deb PROFILE=debug DISTDIR="$$dist"; \
 	tests/as-root tests/selinux/run "$$dist"/tfa_*.deb

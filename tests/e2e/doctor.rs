@@ -2,6 +2,7 @@
 
 mod advice;
 mod many_accounts;
+mod selinux;
 mod shared_files;
 
 use std::collections::BTreeSet;

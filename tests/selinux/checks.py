@@ -10,10 +10,11 @@ import subprocess
 import time
 from pathlib import Path
 
-from guest import PASSWORD, Guest
+from guest import DISK, PASSWORD, Guest
 
 CODE = "Verification code: "
 TYPE_PASSWORD = ("assword", PASSWORD)
+SAFE_MODE = ("Type safe-mode", "safe-mode")
 SECRETS = {"root": "10" * 20, "alice": "a1" * 20, "carol": "ca" * 20}
 BOOLEANS = ["tfad_send_mail", "tfad_connect_http", "tfad_exec_programs"]
 
@@ -29,6 +30,11 @@ def code(user):
     counters[user] += 1
     oathtool = ["oathtool", f"--counter={counters[user]}", SECRETS[user]]
     return subprocess.check_output(oathtool, text=True).strip()
+
+
+def enrol_everyone(guest):
+    lines = "".join(f"HOTP {user} - {secret} {counters[user]}\\n" for user, secret in SECRETS.items())
+    guest.sh(f"printf '{lines}' | tfactl import oath -")
 
 
 def ssh(user, command="id -Z"):
@@ -59,7 +65,12 @@ def daemon_label(guest):
 
 
 def denials(guest):
-    return guest.attempt("grep -ahE 'avc: +denied|SELINUX_ERR' /var/log/audit/audit.log <(dmesg)")[1]
+    _, found = guest.attempt("grep -ahE 'avc: +denied|SELINUX_ERR' /var/log/audit/audit.log <(dmesg)")
+    return found.splitlines()
+
+
+def our_denials(guest):
+    return "\n".join(line for line in denials(guest) if re.search(r":tfad_\w*t:", line))
 
 
 @check
@@ -67,8 +78,7 @@ def without_policy_tools_the_package_installs_and_says_what_is_missing(guest):
     assert "Install policycoreutils" in Path("/srv/install.log").read_text()
     assert guest.sh("getenforce") == "Enforcing"
     assert ":tfad_t:" not in daemon_label(guest)
-    lines = "".join(f"HOTP {user} - {secret}\\n" for user, secret in SECRETS.items())
-    guest.sh(f"printf '{lines}' | tfactl import oath -")
+    enrol_everyone(guest)
 
 
 @check
@@ -96,9 +106,12 @@ def an_upgrade_confines_the_daemon_and_allows_what_is_configured(guest):
 
 
 @check
-def after_a_reboot_the_daemon_is_confined(guest):
-    guest.shell.sendline("reboot")
-    guest.log_in_as_root(code("root"))
+def an_override_from_a_rescue_system_admits_root_to_a_confined_daemon(guest):
+    guest.power_off()
+    rescue = "cd /var/lib/tfad/backup\nwrite /dev/null skip_tfa_for_root\n"
+    subprocess.run(["debugfs", "-w", DISK], input=rescue, text=True, capture_output=True, check=True)
+    guest.boot(SAFE_MODE)
+    assert guest.sh("ls -A /var/lib/tfad/backup") == ""
     assert guest.sh("getenforce") == "Enforcing"
     assert ":tfad_t:" in daemon_label(guest)
     guest.sh("setsebool tfad_connect_any=off " + " ".join(f"{it}=off" for it in BOOLEANS))
@@ -132,9 +145,9 @@ def sudo_takes_only_the_right_code(guest):
 
 @check
 def polkit_takes_the_code(guest):
-    rule = 'polkit.addAdminRule(function() { return ["unix-user:alice"]; });'
+    rule = 'polkit.addRule(function(action) { if (action.id == "org.tfad.view") return "auth_self"; });'
     guest.sh(f"echo '{rule}' >/etc/polkit-1/rules.d/10-tests.rules")
-    assert "carol" in guest.sh(ssh("alice", "tfactl list carol"), *log_in("alice"), *log_in("alice"))
+    assert "oath" in guest.sh(ssh("alice", "tfactl list carol"), *log_in("alice"), *log_in("alice"))
 
 
 @check
@@ -148,8 +161,33 @@ def an_override_works_once_however_it_is_made(guest):
     touch = [f"touch {it}/backup/skip_tfa_for_alice" for it in ["/var/lib/tfad", "/run/tfad"]]
     for command in [*touch, "tfactl override alice"]:
         guest.sh(command)
-        guest.sh(ssh("alice"), TYPE_PASSWORD, ("Type safe-mode", "safe-mode"))
+        guest.sh(ssh("alice"), TYPE_PASSWORD, SAFE_MODE)
         assert guest.sh("find /var/lib/tfad/backup /run/tfad/backup -type f") == ""
+
+
+@check
+def a_trial_undoes_itself(guest):
+    status, output = guest.attempt("tfactl protect chsh --trial 10s </dev/null")
+    assert status == 3 and "undone" in output, output
+    guest.sh("! grep pam_tfa /etc/pam.d/chsh")
+
+
+@check
+def the_unit_that_rechecks_reports_a_lost_factor_and_no_other(guest):
+    guest.sh("systemctl start tfa-recheck.service")
+    guest.sh("cp /etc/pam.d/login /root/ && sed -i /pam_tfa/d /etc/pam.d/login")
+    guest.sh("until systemctl --quiet is-failed tfa-recheck.service; do sleep 2; done")
+    losses = json.loads(guest.sh("cat /run/tfa-recheck/losses.json"))
+    assert "sshd" in losses and [service for service in losses if losses[service]] == ["login"], losses
+    guest.sh("journalctl --sync && journalctl -q -t tfactl | grep factor-lost")
+    guest.sh("cp /root/login /etc/pam.d/")
+
+
+@check
+def the_registry_can_be_backed_up_restored_and_given_a_new_key(guest):
+    guest.sh("tfactl backup /root/tfa.age --recipient $(grep -o 'age1.*' /opt/tests/identity)")
+    guest.sh("tfactl restore /root/tfa.age --identity /opt/tests/identity")
+    guest.sh("tfactl rekey && tfactl metrics && tfactl log")
 
 
 @check
@@ -173,10 +211,9 @@ def the_registry_can_be_in_postgresql(guest):
     ((_, fix),) = findings(guest)
     assert "tfad_connect_postgresql" in fix
     guest.sh("setsebool tfad_connect_postgresql=on; tfactl reload; tfactl init")
-    guest.sh(f"echo HOTP alice - {SECRETS['alice']} {counters['alice']} | tfactl import oath -")
+    enrol_everyone(guest)
     assert json.loads(guest.sh("tfactl status --json"))["store"]["kind"] == "postgresql"
     guest.sh(ssh("alice"), *log_in("alice"))
-    guest.sh("rm /etc/tfa/tfad.toml && tfactl reload && systemctl stop postgresql@17-main")
 
 
 # This comes late because, under the stock policy, su delays later logins by 25 s.
@@ -189,10 +226,8 @@ def su_takes_only_the_right_code(guest):
 @check
 def no_denial_involves_our_types(guest):
     # The stock policy has denials of its own, which show that the log is being read.
-    lines = denials(guest).splitlines()
-    assert any("denied" in line for line in lines)
-    ours = [line for line in lines if re.search(r":tfad_\w*t:", line)]
-    assert not ours, "\n".join(ours)
+    assert any("denied" in line for line in denials(guest))
+    assert our_denials(guest) == ""
 
 
 @check
@@ -207,16 +242,21 @@ def main():
     with open("/srv/consoles.log", "w", buffering=1) as log:
         guest = Guest(log)
         try:
-            guest.log_in_as_root()
+            guest.boot()
             for function in CHECKS:
                 started = time.monotonic()
                 function(guest)
                 print(f"ok  {function.__name__} ({time.monotonic() - started:.0f} s)")
-        except BaseException:
+        except Exception:
             print("---- the guest's consoles ----", Path(log.name).read_text()[-8000:], sep="\n")
+            # The root shell may still be at a prompt.
+            guest.shell.send("\x03\n")
+            guest.shell.timeout = 60
+            print("---- denials that involve tfa's types ----", our_denials(guest), sep="\n")
             raise
         finally:
             guest.qemu.kill()
+    print(f"{len(CHECKS)} passed, 0 failed")
 
 
 if __name__ == "__main__":

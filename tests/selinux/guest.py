@@ -5,21 +5,23 @@ import socket
 import subprocess
 import time
 
-from pexpect.socket_pexpect import SocketSpawn
+from pexpect import EOF
+from pexpect.fdpexpect import fdspawn
 
+DISK = "/srv/disk"
 PASSWORD = "secret"
 # Emulation is slow, and rebuilding the policy takes minutes on a busy machine.
 PATIENCE = 1200
 
 
-class Console(SocketSpawn):
+class Console(fdspawn):
     def __init__(self, path, log):
         line = socket.socket(socket.AF_UNIX)
         for _ in range(600):
             if line.connect_ex(path) == 0:
                 break
             time.sleep(0.1)
-        super().__init__(line, timeout=PATIENCE, encoding="utf-8", codec_errors="replace")
+        super().__init__(line.detach(), timeout=PATIENCE, encoding="utf-8", codec_errors="replace")
         self.logfile_read = log
 
     def answer(self, prompt, text):
@@ -30,26 +32,31 @@ class Console(SocketSpawn):
 
 
 class Guest:
-    def __init__(self, log, kernel_arguments="enforcing=1"):
+    def __init__(self, log):
+        self.log = log
+
+    def boot(self, *answers):
+        """Starts the machine and logs root in, with these answers after the password."""
         (kernel,), (initrd,) = glob.glob("/boot/vmlinuz-*"), glob.glob("/boot/initrd.img-*")
         self.qemu = subprocess.Popen([
             "qemu-system-x86_64", "-accel", "tcg", "-m", "1536", "-nodefaults", "-nic", "none",
             "-display", "none", "-kernel", kernel, "-initrd", initrd,
-            "-append", f"root=/dev/vda rw console=ttyS0 quiet security=selinux {kernel_arguments} "
+            "-append", "root=/dev/vda rw console=ttyS0 quiet security=selinux enforcing=1 "
             "audit_backlog_limit=8192 systemd.default_timeout_start_sec=600",
-            "-drive", "file=/srv/disk,format=raw,if=virtio,cache=unsafe",
+            "-drive", f"file={DISK},format=raw,if=virtio,cache=unsafe",
             "-device", "virtio-rng-pci",
             "-serial", "unix:/srv/ttyS0,server=on", "-serial", "unix:/srv/ttyS1,server=on",
-        ], stdin=subprocess.DEVNULL, stderr=log)
-        self.shell, self.console = Console("/srv/ttyS0", log), Console("/srv/ttyS1", log)
-
-    def log_in_as_root(self, code=None):
-        self.shell.answer("login: ", "root")
-        self.shell.answer("Password: ", PASSWORD)
-        if code:
-            self.shell.answer("Verification code: ", code)
+        ], stdin=subprocess.DEVNULL, stderr=self.log)
+        self.shell, self.console = Console("/srv/ttyS0", self.log), Console("/srv/ttyS1", self.log)
+        for prompt, text in [("login: ", "root"), ("Password: ", PASSWORD), *answers]:
+            self.shell.answer(prompt, text)
         self.shell.answer("# ", "exec env TERM=dumb PS1= PS2= SYSTEMD_PAGER= bash --norc --noediting")
         self.attempt("stty -echo cols 200; dmesg -n 1; systemctl is-system-running --wait")
+
+    def power_off(self):
+        self.shell.sendline("poweroff")
+        self.shell.expect(EOF)
+        self.qemu.wait()
 
     def attempt(self, command, *answers):
         """Runs a command as root, and types each answer at its prompt. Returns status and output."""
