@@ -3,6 +3,7 @@
 use std::fs::{self, Permissions};
 use std::hash::{BuildHasher, RandomState};
 use std::os::unix::fs::{PermissionsExt, chown};
+use std::path::Path;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -19,7 +20,8 @@ pub struct Contender<'a> {
     label: String,
     service: String,
     accounts: usize,
-    codes: Codes,
+    /// `None` for a login at the console, at which nothing is typed.
+    codes: Option<Codes>,
     /// Steps ahead of the clock that its codes are taken from.
     ahead: i64,
     /// Lets every account log in once more.
@@ -58,6 +60,16 @@ impl<'a> Contender<'a> {
         })
     }
 
+    /// With `cue`, so that it too tells the user to touch the key.
+    pub fn u2f(machine: &'a Machine, file: &Path) -> Self {
+        let arguments = format!("authfile={} cue", file.display());
+        Self::peer(machine, "pam_u2f", &arguments, |_| {}).at_the_console()
+    }
+
+    pub fn at_the_console(self) -> Self {
+        Self { codes: None, ..self }
+    }
+
     /// Nothing can unspend a code of tfa's, so its devices have a period of one second.
     pub fn tfa(machine: &'a Machine, label: &str, daemon: &Daemon<'_>, accounts: usize) -> Self {
         Self {
@@ -65,7 +77,7 @@ impl<'a> Contender<'a> {
             label: label.into(),
             service: daemon.service.clone(),
             accounts,
-            codes: Codes::new(1),
+            codes: Some(Codes::new(1)),
             ahead: 1,
             renew: |_| {},
         }
@@ -78,7 +90,7 @@ impl<'a> Contender<'a> {
             label: module.into(),
             service: module.into(),
             accounts: USERS,
-            codes: Codes::new(30),
+            codes: Some(Codes::new(30)),
             ahead: 0,
             renew,
         }
@@ -88,7 +100,8 @@ impl<'a> Contender<'a> {
     fn log_in(&self, pass: usize, turn: usize) -> Duration {
         let stride = self.accounts / USERS;
         let user = turn * stride + pass * 97 % stride;
-        self.machine.log_in(&self.service, user, self.codes.at(self.ahead))
+        let code = self.codes.as_ref().map_or("", |codes| codes.at(self.ahead));
+        self.machine.log_in(&self.service, user, code)
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod contest;
 mod daemon;
+mod key;
 mod machine;
 
 use std::ops::Range;
@@ -22,6 +23,7 @@ const AT_ONCE: usize = 8;
 type Section = (&'static str, fn(&Machine));
 const SECTIONS: &[Section] = &[
     ("login", login),
+    ("key", key::section),
     ("throughput", throughput),
     ("scale", scale),
     ("restore", restore),

@@ -14,7 +14,7 @@ cp -a /dev/null /dev/zero /dev/random /dev/urandom /run/dev
 mkdir -m 1777 /run/dev/shm
 mount --bind /run/dev /dev
 
-install "$build/tfad" "$build/tfactl" .
+install "$build/tfad" "$build/tfactl" "$build/tfa-key" .
 install -m 644 "$build/libpam_tfa.so" pam_tfa.so
 cc -O2 -o timer "$source/tests/bench/timer.c" -lpam
 mkdir pam.d

@@ -1,4 +1,5 @@
 /* timer CONFDIR SERVICE USER CODE: runs one PAM transaction and prints its nanoseconds.
+ * With an empty CODE the login is at the console, and else over SSH.
  *
  * It is in C so that, like sshd, it has loaded none of the libraries that Rust programs need. */
 #include <security/pam_appl.h>
@@ -30,10 +31,10 @@ int main(int argc, char **argv) {
 
     long long start = now();
     int status = pam_start_confdir(argv[2], argv[3], &conversation, argv[1], &handle);
-    if (status == PAM_SUCCESS)
+    if (status == PAM_SUCCESS && *argv[4])
         status = pam_set_item(handle, PAM_RHOST, "192.0.2.1");
     if (status == PAM_SUCCESS)
-        status = pam_set_item(handle, PAM_TTY, "ssh");
+        status = pam_set_item(handle, PAM_TTY, *argv[4] ? "ssh" : "tty1");
     if (status == PAM_SUCCESS)
         status = pam_authenticate(handle, 0);
     if (status == PAM_SUCCESS)

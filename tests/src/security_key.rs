@@ -35,6 +35,18 @@ impl SecurityKey {
         Self { device: format!("{}/device", inside.display()), dir, _process: process }
     }
 
+    /// A key on this machine, with its files in the new directory `dir`.
+    #[track_caller]
+    pub fn in_directory(dir: &Path) -> Self {
+        Self::start(Command::new(PYTHON), dir, dir.into())
+    }
+
+    /// A shell script that makes udev list the key. Run it only in a mount namespace of its own.
+    pub fn plug_in_script(&self, source: &Path) -> String {
+        let script = include_str!("host/plug_in.sh");
+        format!("device='{}' source='{}'\n{script}", self.device, source.display())
+    }
+
     /// Replaces what the key is like. `security_key.py` reads each of the fields.
     pub fn mood(&self, mood: Value) {
         fs::write(self.dir.join("mood.new"), mood.to_string()).unwrap();
@@ -67,8 +79,7 @@ impl Rig {
     /// A key that has to be named, with `key_device=` or `--key-device`.
     #[track_caller]
     pub fn security_key(&self) -> SecurityKey {
-        let dir = self.path(&format!("key{}", next_number()));
-        SecurityKey::start(Command::new(PYTHON), &dir.clone(), dir)
+        SecurityKey::in_directory(&self.path(&format!("key{}", next_number())))
     }
 }
 
@@ -78,7 +89,7 @@ impl Host {
     pub fn plug_in_security_key(&self) -> SecurityKey {
         let inside = format!("/run/key{}", next_number());
         let key = SecurityKey::start(self.command(PYTHON), inside.as_ref(), self.outside(&inside));
-        self.sh(&format!("device={}\n{}", key.device, include_str!("host/plug_in.sh"))).ok();
+        self.sh(&key.plug_in_script("/run/host/source".as_ref())).ok();
         key
     }
 }

@@ -370,3 +370,14 @@ fn the_word_card_program_asks_for_one_word_and_takes_no_other() {
     }
     assert_eq!(rig.login("bob", "acorn"), Status::AuthErr);
 }
+
+#[test]
+fn sudo_takes_a_security_key_or_a_recovery_code_and_no_app() {
+    let rig = Rig::with_config(&recipe("Only a security key for sudo", &[]));
+    let (phone, key) = (rig.enroll("alice"), rig.security_key());
+    let sudo = || rig.pam("alice").service("sudo").tty("tty1").args(&key.argument());
+    assert_eq!(sudo().answers(&[&phone.code()]).status, Status::AuthErr);
+    assert_eq!(sudo().answers(&[&phone.recovery_codes[0]]).status, Status::Success);
+    rig.tfactl(&["enroll", "alice", "--key", "--key-device", &key.device]).ok();
+    assert_eq!(sudo().answers(&[]).status, Status::Success);
+}

@@ -104,3 +104,17 @@ fn self_service_takes_a_touch_as_proof_and_registers_a_spare_beside_the_first_ke
     assert_eq!((first.events("signed").len(), spare.events("made").len()), (1, 1));
     host.expect_log("prove pass reason=key");
 }
+
+#[test]
+#[ignore = "needs root"]
+fn protect_and_doctor_say_that_a_user_with_only_keys_cannot_use_ssh() {
+    let host = Host::builder().start();
+    let _key = host.plug_in_security_key();
+    host.sh("tfactl enroll alice --key").ok();
+    host.enroll("bob");
+    assert!(!host.sh("tfactl protect sudo --yes").ok().stdout.contains("security key"));
+    host.sh("tfactl explain alice --service sshd").says("cannot reach one");
+    for command in ["tfactl protect sshd --yes", "tfactl doctor"] {
+        host.sh(command).says("only a security key would do").says("alice").says("ed25519-sk");
+    }
+}

@@ -11,15 +11,17 @@ use std::time::{Duration, Instant};
 use tfactl::formats::{self, Format, Options};
 use tfactl::system::pam::{marks, syntax};
 use tfactl::system::sshd::settings::Settings;
+use tfad::account::key::Key;
 use tfad_api::admin::dictionary;
 use tfad_api::arguments::Argument;
+use tfad_api::key::{Reply, Request};
 use tfad_api::login::{Claims, Fields, Step, WireStep};
 use tfad_api::wire::{Received, Wire};
 
 pub type Target = fn(&[u8]);
 
-pub const TARGETS: [(&str, Target); 4] =
-    [("config", config), ("dbus", dbus), ("import", import), ("pam", pam)];
+pub const TARGETS: [(&str, Target); 5] =
+    [("config", config), ("dbus", dbus), ("import", import), ("key", key), ("pam", pam)];
 
 /// `tfad.toml`, and the texts with placeholders in it.
 fn config(bytes: &[u8]) {
@@ -80,6 +82,22 @@ fn import(bytes: &[u8]) {
         let entries = formats::parse(format, bytes, options).unwrap_or_default().entries;
         for seed in entries.into_iter().filter_map(|entry| entry.seed.ok()) {
             assert!(!seed.secret.expose().is_empty() && (6..=8).contains(&seed.digits));
+        }
+    }
+}
+
+/// What passes between tfad and `tfa-key`. No seed has a signature of this challenge.
+fn key(bytes: &[u8]) {
+    let _ = serde_json::from_slice::<Request>(bytes);
+    let mut known = None;
+    for line in bytes.split(|&byte| byte == b'\n') {
+        match (Reply::parse(line), &known) {
+            (Reply::Registered(new), _) => known = Key::new(new).ok(),
+            (Reply::Signed(assertion), Some(key)) => {
+                assert!(key.check(b"fuzz", &assertion).is_err())
+            }
+            (Reply::Failed(trouble), _) => assert!(!trouble.to_string().contains(char::is_control)),
+            _ => {}
         }
     }
 }

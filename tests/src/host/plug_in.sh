@@ -1,7 +1,9 @@
-# Makes libudev list the pseudo-terminal $device as a USB security key, on a throwaway host.
-if [ ! -e /usr/lib/tfa-test-hidraw.so ]; then
-    cc -shared -fPIC -O -o /usr/lib/tfa-test-hidraw.so /run/host/source/tests/shims/hidraw.c
-    echo /usr/lib/tfa-test-hidraw.so >/etc/ld.so.preload
+# Makes libudev list the pseudo-terminal $device as a USB security key. It needs /etc, /run and
+# /dev of its own, and the source tree in $source.
+mountpoint -q /etc || { echo "/etc is the real one" >&2; exit 1; }
+if [ ! -e /run/hidraw.so ]; then
+    cc -shared -fPIC -O -o /run/hidraw.so "$source/tests/shims/hidraw.c"
+    echo /run/hidraw.so >/etc/ld.so.preload
     mount -t tmpfs -o mode=755 sys /sys
     mkdir -p /sys/bus/hid /sys/class/hidraw
 fi

@@ -25,6 +25,11 @@ use crate::error::{Error, Kind, Result};
 /// sshd's PAM service.
 pub const SERVICE: &str = "sshd";
 
+/// The terminal that `service` names to PAM, if it is sshd's. That marks a login as remote.
+pub fn terminal_of(service: &str) -> Option<String> {
+    (service == SERVICE).then(|| "ssh".into())
+}
+
 const PROGRAMS: [&str; 3] = ["/usr/sbin/sshd", "/usr/bin/sshd", "/usr/local/sbin/sshd"];
 const CONFIGS: [&str; 2] = [dropin::MAIN, "/usr/etc/ssh/sshd_config"];
 /// The first version of OpenSSH that expands wildcards in `AuthorizedKeysFile`.

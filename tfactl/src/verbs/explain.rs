@@ -7,6 +7,7 @@ use tfad_config::SshKey;
 use crate::context::Context;
 use crate::error::{Answer, Error, Kind, Result};
 use crate::system::pam::programs;
+use crate::system::sshd;
 use crate::system::sshd::keys;
 use crate::ui::output::escape;
 
@@ -50,10 +51,10 @@ impl Args {
             user,
             unprivileged: programs::is_locker(&service),
             one_prompt: false,
+            tty: tty.or_else(|| sshd::terminal_of(&service)),
             service,
             rhost,
             ruser,
-            tty,
             ssh_key: ssh_key.map(read_key).transpose()?,
             nullok,
             listed: None,

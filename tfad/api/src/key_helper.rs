@@ -102,10 +102,10 @@ impl Drop for Helper {
         let _ = socket::shutdown(self.channel.0.as_raw_fd(), Shutdown::Write);
         // The host program may reap children itself. The process id is the helper's for certain
         // only while its end of the socket is open.
-        if self.channel.wait(PollFlags::empty(), Some(EXIT_WAIT)).is_err() {
-            let _ = self.child.kill();
+        let has_ended = self.channel.wait(PollFlags::empty(), Some(EXIT_WAIT)).is_ok();
+        if has_ended || self.child.kill().is_ok() {
+            let _ = self.child.wait();
         }
-        let _ = self.child.wait();
     }
 }
 

@@ -18,8 +18,8 @@ use crate::context::Context;
 use crate::error::Result;
 use crate::system::pam::programs;
 use crate::system::pam::stack::Stack;
-use crate::system::sshd::Sshd;
 use crate::system::sshd::keys::Key;
+use crate::system::sshd::{self, Sshd};
 
 /// How many of the users in the findings sudo is asked about. Each question starts a process.
 const MOST_SUDO_QUESTIONS: usize = 100;
@@ -49,7 +49,8 @@ impl Fates {
 
     pub fn findings(self) -> impl Iterator<Item = Finding> {
         self.accounts.into_iter().filter_map(move |(fate, users)| {
-            let in_doubt = self.in_doubt && matches!(fate, Fate::NoDevice(_) | Fate::Refused(_));
+            let in_doubt = self.in_doubt
+                && matches!(fate, Fate::NoDevice(_) | Fate::Refused(_) | Fate::OnlySecurityKeys);
             let mut finding = fate.finding()?;
             if in_doubt {
                 let message = format!(
@@ -85,6 +86,7 @@ pub fn examine(
                 user: name.clone(),
                 service: service.into(),
                 ruser: Some(name.clone()),
+                tty: sshd::terminal_of(service),
                 ssh_key: key.map(|key| key.text.clone()),
                 nullok: demands.nullok,
                 one_prompt: demands.one_prompt,

@@ -13,6 +13,8 @@ pub enum Fate {
     /// This variant and the next hold the cause, in the words of `tfactl explain`.
     NoDevice(String),
     Refused(String),
+    /// Only a security key would do, and the login cannot reach one.
+    OnlySecurityKeys,
     RootCannotType,
     /// sshd allows the user no method that the stack can pass with.
     NoMethod,
@@ -39,6 +41,7 @@ impl Fate {
             Outcome::Refuse if explanation.reason == Some(Reason::NoDevice) => {
                 Self::NoDevice(cause.into())
             }
+            Outcome::Refuse if explanation.reason == Some(Reason::NoKey) => Self::OnlySecurityKeys,
             Outcome::Refuse => Self::Refused(cause.into()),
         }
     }
@@ -61,6 +64,12 @@ impl Fate {
                 "locked-out",
                 format!("locked out ({cause})"),
                 "If that is not meant, tfactl explain USER --service SERVICE shows the handlers.",
+            ),
+            Self::OnlySecurityKeys => Finding::problem(
+                "locked-out",
+                "locked out, since only a security key would do, and that works only at this machine",
+                "Add an app: tfactl enroll USER. Or use a hardware SSH key (ssh-keygen -t ed25519-sk), \
+                 with a handler for ssh_key = [\"hardware\"]; see tfad.toml(5).",
             ),
             // Only a warning, since giving an account no key is the usual way to keep it off SSH.
             Self::NoKey => Finding::warning(

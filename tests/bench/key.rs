@@ -1,0 +1,44 @@
+//! A login with a security key. Both modules find the same software key through udev.
+
+use std::fs;
+use std::process::Command;
+
+use tfa_tests::{SecurityKey, product, run};
+
+use crate::contest::{Contender, time_logins};
+use crate::daemon::{Daemon, Setup};
+use crate::machine::{Machine, USERS};
+
+/// Makes room for a key, in the benchmark's own mount namespace.
+const PREPARE: &str = "
+    mkdir /dev/pts /run/etc-upper /run/etc-work
+    mount -t devpts -o newinstance,ptmxmode=666 devpts /dev/pts
+    ln -s pts/ptmx /dev/ptmx
+    mount -t overlay -o lowerdir=/etc,upperdir=/run/etc-upper,workdir=/run/etc-work overlay /etc
+    cp passwd /etc/passwd";
+
+pub fn section(machine: &Machine) {
+    println!("\n== key: a security key that is touched at once, {USERS} accounts ==\n");
+    let sh = |script: &str| {
+        let mut sh = Command::new("sh");
+        sh.args(["-ec", script]).current_dir(machine.path(""));
+        run(sh, "").ok().stdout
+    };
+    sh(PREPARE);
+    let key = SecurityKey::in_directory(&machine.path("key"));
+    sh(&key.plug_in_script(&product::source("")));
+
+    let credential = sh("pamu2fcfg --nouser");
+    let line = |user| format!("user{user}:{}\n", credential.trim().trim_start_matches(':'));
+    let file = machine.path("u2f_keys");
+    fs::write(&file, (0..USERS).map(line).collect::<String>()).unwrap();
+    let daemon = Daemon::new(machine, "keys", Setup::PACKAGED);
+    for user in 0..USERS {
+        daemon.tfactl(&["enroll", &format!("user{user}"), "--key"]);
+    }
+    time_logins(&[
+        Contender::u2f(machine, &file),
+        Contender::tfa(machine, "pam_tfa", &daemon, USERS).at_the_console(),
+    ]);
+    sh("umount --lazy /etc /sys /dev/pts");
+}
