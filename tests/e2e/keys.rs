@@ -1,6 +1,7 @@
 //! Security keys: a software authenticator behind the real libfido2.
 
 mod faults;
+mod import;
 mod managing;
 mod programs;
 

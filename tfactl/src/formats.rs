@@ -13,6 +13,7 @@ mod pskc;
 #[cfg(test)]
 mod tests;
 pub mod text;
+pub mod u2f;
 mod uri;
 
 use clap::ValueEnum;
@@ -42,6 +43,8 @@ pub enum Format {
     Csv,
     /// A token vendor's XML file (RFC 6030, or SafeNet's)
     Pskc,
+    /// The u2f_keys files of pam-u2f
+    U2f,
 }
 
 /// The settings that a file may not state, and that the user gives instead.
@@ -67,6 +70,7 @@ pub struct Options {
     pub key: Option<Zeroizing<Vec<u8>>>,
     /// The content of `--passphrase-file`.
     pub passphrase: Option<Zeroizing<Vec<u8>>>,
+    pub u2f: u2f::Settings,
 }
 
 /// The parameters that a file gives for one device.
@@ -90,13 +94,14 @@ impl Stated {
 #[derive(Debug, Default)]
 pub struct Contents {
     pub entries: Vec<Entry>,
+    pub keys: Vec<u2f::KeyEntry>,
     /// What the reader should know about the whole file, such as a column that was not read.
     pub notes: Vec<String>,
 }
 
 impl From<Vec<Entry>> for Contents {
     fn from(entries: Vec<Entry>) -> Self {
-        Self { entries, notes: Vec::new() }
+        Self { entries, ..Self::default() }
     }
 }
 
@@ -130,6 +135,10 @@ pub fn parse(format: Format, bytes: &[u8], options: &Options) -> Result<Contents
         Format::Uri => uri::parse(&text.content, options)?,
         Format::Csv => csv::parse(&text.content, options)?,
         Format::Pskc => pskc::parse(&text.content, options)?.into(),
+        Format::U2f => {
+            let keys = u2f::parse(&text.content, &options.u2f)?;
+            return Ok(Contents { keys, ..Contents::default() });
+        }
     };
     if contents.entries.is_empty() {
         return Err("it holds no entry of this format".into());

@@ -1,9 +1,9 @@
 //! What `tfactl` does with keys.
 
 use serde_json::json;
-use tfa_tests::{Rig, Status};
+use tfa_tests::{Postgres, Rig, Status};
 
-use super::{PIN, TOUCH, at_console, enroll, rig_with_key, try_to_enroll};
+use super::{PIN, TOUCH, at_console, rig_with_key, try_to_enroll};
 
 #[test]
 fn a_key_is_listed_tried_explained_disabled_and_removed() {
@@ -72,9 +72,22 @@ fn a_key_survives_a_backup_and_an_old_backup_does_not_set_its_counter_back() {
 
 #[test]
 fn a_rename_does_not_overwrite_an_account_that_has_only_a_key() {
-    let (rig, _) = rig_with_key("");
-    let key = rig.security_key();
-    enroll(&rig, &key, &[]);
+    let rig = Rig::new();
+    let file = rig.write("u2f_keys", format!("alice:AQID,{}=,eddsa\n", "Q".repeat(43)));
+    rig.tfactl(&["import", "u2f", file.to_str().unwrap()]).ok();
     rig.enroll("bob");
     rig.tfactl(&["rename", "bob", "alice"]).says("already has devices");
+}
+
+#[test]
+fn a_key_works_on_every_host_of_a_fleet_which_shares_its_counter() {
+    let database = Postgres::start();
+    let (one, key) = rig_with_key(&database.section());
+    let other = Rig::builder().config(&database.section()).build();
+    other.copy_state(&one, "key");
+    other.start();
+    other.wait_until_ready();
+    key.mood(json!({ "counter": 50 }));
+    assert_eq!(at_console(&other, &key).answers(&[]).status, Status::Success);
+    assert!(at_console(&one, &key).answers(&[]).told("cloned"));
 }

@@ -66,6 +66,9 @@ fn dbus(bytes: &[u8]) {
 
 /// Every import format, on the same bytes.
 fn import(bytes: &[u8]) {
+    for entry in formats::parse(Format::U2f, bytes, &Options::default()).unwrap_or_default().keys {
+        assert!(entry.key.is_err() || (entry.user.is_some() && !entry.is_skipped));
+    }
     let options = Options {
         key: Some(b"12345678901234567890123456789012".to_vec().into()),
         ..Options::default()

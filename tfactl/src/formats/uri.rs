@@ -35,7 +35,7 @@ pub fn parse(text: &str, options: &Options) -> Result<Contents, String> {
     }
     exports.refuse_several_issuers(options)?;
     notes.extend(exports.notes());
-    Ok(Contents { entries, notes })
+    Ok(Contents { entries, notes, ..Contents::default() })
 }
 
 fn device(uri: &str, options: &Options, entry: &mut Entry) -> Result<Seed, String> {

@@ -10,14 +10,14 @@ use std::path::PathBuf;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::value_parser;
 use encoding_rs::Encoding;
-use nix::unistd::geteuid;
-use tfad_api::admin::{Algorithm, DeviceKind, Import};
+use nix::unistd::{geteuid, gethostname};
+use tfad_api::admin::{Algorithm, DeviceKind, Import, ImportKeys};
 use tfad_api::limits;
 
 use self::plan::Plan;
 use crate::context::Context;
 use crate::error::{Answer, Error, Kind, Result};
-use crate::formats::{Format, Mapping, NumberEncoding, Options, SecretEncoding};
+use crate::formats::{Format, Mapping, NumberEncoding, Options, SecretEncoding, u2f};
 use crate::ui::progress::Progress;
 use crate::ui::time;
 
@@ -26,6 +26,7 @@ Examples:
   tfactl import google --dry-run
   tfactl import google '/etc/google-authenticator/{user}'
   tfactl import oath /etc/users.oath --window 10
+  tfactl import u2f /etc/u2f_mappings --origin pam://office
   tfactl import csv tokens.csv --strip-domain
   tfactl import csv tokens.csv --column Takt=period --column 5=ignore
   tfactl import pskc tokens.xml --key-file transport.key";
@@ -42,8 +43,9 @@ pub struct Args {
     format: Format,
     /// The file, or - for standard input
     ///
-    /// For google and oath, a path with {user} or {home} in it stands for one file an account.
-    /// Without FILE, google reads {home}/.google_authenticator.
+    /// For google, oath and u2f, a path with {user} or {home} in it stands for one file an account.
+    /// Without FILE, google reads {home}/.google_authenticator, and u2f
+    /// {home}/.config/Yubico/u2f_keys.
     ///
     /// A file that belongs to a user, or lies in a user's directory, counts for that user's
     /// account alone. To trust it for others, pass it in: - <FILE
@@ -63,7 +65,7 @@ pub struct Args {
     /// Read alice@corp.example in the file as alice
     #[arg(long)]
     strip_domain: bool,
-    /// What to call the devices [default: the serial, or else google, oath or app]
+    /// What to call the devices [default: the serial, or else google, oath, u2f or app]
     #[arg(long)]
     name: Option<String>,
     /// Print what would be done, and change nothing
@@ -113,6 +115,15 @@ struct Hints {
     /// A file whose first line is the passphrase of a PSKC file
     #[arg(long, value_name = "FILE")]
     passphrase_file: Option<PathBuf>,
+    /// pam-u2f's origin= [default: pam://HOSTNAME]
+    #[arg(long, value_name = "ID")]
+    origin: Option<String>,
+    /// pam-u2f's appid=, for keys in its old form [default: the origin]
+    #[arg(long, value_name = "ID")]
+    appid: Option<String>,
+    /// Demand each key's PIN, as pam-u2f does with pinverification=1
+    #[arg(long)]
+    pin: bool,
 }
 
 impl Args {
@@ -120,6 +131,9 @@ impl Args {
         require_permission(context)?;
         if self.issuer.is_some() && self.format != Format::Uri {
             return Err(Error::usage("--issuer applies only to tfactl import uri"));
+        }
+        if self.format == Format::U2f && (self.is_virtual || self.serial.is_some()) {
+            return Err(Error::usage("--virtual and --serial do not apply to security keys"));
         }
         let (serial, issuer) = (self.serial.clone(), self.issuer.clone());
         let options = Options { serial, issuer, ..self.hints.options(self.format)? };
@@ -135,12 +149,16 @@ impl Args {
         let batches = plan.batches();
         let mut progress = Progress::new("Importing", batches.iter().map(Vec::len).sum());
         for batch in batches {
-            let entries = batch.iter().filter_map(|&at| plan.items[at].entry.take());
-            let reply = context.call(&Import {
-                entries: entries.collect(),
-                is_virtual: self.is_virtual,
-                dry_run: self.dry_run,
-            });
+            let Self { is_virtual, dry_run, .. } = *self;
+            let reply = if self.format == Format::U2f {
+                let entries = batch.iter().filter_map(|&at| plan.items[at].key.take()).collect();
+                let assumes_relying_party =
+                    self.hints.origin.is_none() && self.hints.appid.is_none();
+                context.call(&ImportKeys { entries, assumes_relying_party, dry_run })
+            } else {
+                let entries = batch.iter().filter_map(|&at| plan.items[at].entry.take()).collect();
+                context.call(&Import { entries, is_virtual, dry_run })
+            };
             let reply = reply.map_err(|error| {
                 if plan.is_begun() && !self.dry_run {
                     error.hint("Part of it was imported. Run it again for the rest.")
@@ -159,9 +177,9 @@ impl Args {
 
 impl Hints {
     fn options(&self, format: Format) -> Result<Options> {
-        use Format::{Csv, Oath, Pskc, Uri};
+        use Format::{Csv, Oath, Pskc, U2f, Uri};
         let open: &[Format] = &[Uri, Csv, Pskc];
-        let flags: [(_, _, &[Format]); 10] = [
+        let flags: [(_, _, &[Format]); 13] = [
             ("window", self.window.is_some(), &[Oath, Uri, Csv, Pskc]),
             ("type", self.kind.is_some(), &[Csv, Pskc]),
             ("algorithm", self.algorithm.is_some(), open),
@@ -172,6 +190,9 @@ impl Hints {
             ("number-encoding", self.number_encoding.is_some(), &[Pskc]),
             ("key-file", self.key_file.is_some(), &[Pskc]),
             ("passphrase-file", self.passphrase_file.is_some(), &[Pskc]),
+            ("origin", self.origin.is_some(), &[U2f]),
+            ("appid", self.appid.is_some(), &[U2f]),
+            ("pin", self.pin, &[U2f]),
         ];
         for (flag, is_given, formats) in flags {
             if is_given && !formats.contains(&format) {
@@ -180,6 +201,7 @@ impl Hints {
             }
         }
         let read = |path: &Option<PathBuf>| path.as_deref().map(sources::read_key).transpose();
+        let own_origin = || format!("pam://{}", gethostname().unwrap_or_default().display());
         Ok(Options {
             now: jiff::ZonedDateTime::now(),
             encoding: self.encoding,
@@ -195,6 +217,11 @@ impl Hints {
             window: self.window,
             key: read(&self.key_file)?,
             passphrase: read(&self.passphrase_file)?,
+            u2f: u2f::Settings {
+                origin: self.origin.clone().unwrap_or_else(own_origin),
+                appid: self.appid.clone(),
+                pin: self.pin,
+            },
         })
     }
 }

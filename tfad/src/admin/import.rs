@@ -1,13 +1,19 @@
 //! Takes in a batch of devices. An entry that fails changes nothing.
 
+mod keys;
+
+use std::collections::BTreeSet;
+
 use jiff::Timestamp;
 use tfad_api::admin::ImportOutcome::{Added, Failed, Skipped, Unchanged, Updated};
 use tfad_api::admin::shell::shell_word;
 use tfad_api::admin::{
-    IMPORT_BATCH, Import, ImportEntry, ImportOutcome, ImportResult, Imported, Parameters, Seed, Who,
+    IMPORT_BATCH, Import, ImportEntry, ImportKeys, ImportOutcome, ImportResult, Imported,
+    Parameters, Seed, Who,
 };
 use tfad_api::audit::{Event, EventKind};
 
+use self::keys::KeyArrival;
 use super::devices::{no_room, validate_device_name};
 use super::holders::reuse_warning;
 use super::tokens::{Records, held_by, token_id};
@@ -16,7 +22,6 @@ use crate::account::codes::CodeSet;
 use crate::account::device::Device;
 use crate::account::otp::SeedError;
 use crate::account::{Account, AccountId};
-use crate::registry::Transaction;
 
 /// An entry whose names are valid.
 struct Arrival<'a> {
@@ -35,30 +40,51 @@ struct Placed {
 }
 
 pub fn import(session: &mut Session<'_>, call: Import) -> Reply<Imported> {
-    if call.entries.len() > IMPORT_BATCH {
-        let message = format!("an import takes at most {IMPORT_BATCH} entries at a time");
-        return Err(Fault::invalid(message));
-    }
+    require_one_batch(call.entries.len())?;
     let arrive = |entry| Arrival::new(session, entry, call.is_virtual);
     let arrivals: Vec<_> = call.entries.iter().map(arrive).collect();
     let ids = arrivals.iter().flatten().flat_map(|it| it.user.iter().chain(&it.token).cloned());
+    place_all(session, &arrivals, ids.collect(), call.dry_run, Arrival::place)
+}
+
+pub fn import_keys(session: &mut Session<'_>, call: ImportKeys) -> Reply<Imported> {
+    require_one_batch(call.entries.len())?;
+    let arrive = |entry| KeyArrival::new(session, entry, call.assumes_relying_party);
+    let arrivals: Vec<_> = call.entries.into_iter().map(arrive).collect();
+    let ids = arrivals.iter().flatten().map(|it| it.user.clone());
+    place_all(session, &arrivals, ids.collect(), call.dry_run, KeyArrival::place)
+}
+
+fn require_one_batch(entries: usize) -> Reply<()> {
+    if entries > IMPORT_BATCH {
+        let message = format!("an import takes at most {IMPORT_BATCH} entries at a time");
+        return Err(Fault::invalid(message));
+    }
+    Ok(())
+}
+
+/// Places the arrivals in one transaction on the records `ids`, and logs those that change any.
+fn place_all<A>(
+    session: &Session<'_>,
+    arrivals: &[Reply<A>],
+    ids: BTreeSet<AccountId>,
+    dry_run: bool,
+    place: fn(&A, &mut Records, Timestamp) -> Reply<(AccountId, Placed)>,
+) -> Reply<Imported> {
     let event = session.event(EventKind::Import, None);
     let registry = &session.running()?.registry;
-    let place_all = |records: &mut Records, transaction: &mut Transaction| {
+    Records::change(registry, ids, dry_run, |records, transaction| {
         let mut results = Vec::new();
-        for arrival in &arrivals {
-            let now = transaction.now.wall;
-            let result = match arrival {
-                Ok(arrival) => match arrival.place(records, now) {
-                    Ok((owner, change)) => change.result(&owner, records.of(&owner)),
-                    Err(fault) => failed(&fault),
-                },
-                Err(fault) => failed(fault),
+        for arrival in arrivals {
+            let (result, is_virtual) = match arrival.as_ref().map(|it| place(it, records, transaction.now.wall)) {
+                Ok(Ok((owner, change))) => (change.result(&owner, records.of(&owner)), owner.is_virtual()),
+                Ok(Err(fault)) => (failed(&fault), false),
+                Err(fault) => (failed(fault), false),
             };
-            if matches!(result.outcome, Added | Updated) && !call.dry_run {
+            if matches!(result.outcome, Added | Updated) && !dry_run {
                 transaction.log(Event {
                     user: result.user.clone(),
-                    is_virtual: call.is_virtual && result.user.is_some(),
+                    is_virtual,
                     device: result.device.clone(),
                     detail: result.detail.clone(),
                     ..event.clone()
@@ -67,8 +93,7 @@ pub fn import(session: &mut Session<'_>, call: Import) -> Reply<Imported> {
             results.push(result);
         }
         Ok(Imported { results })
-    };
-    Records::change(registry, ids.collect(), call.dry_run, place_all)
+    })
 }
 
 impl<'a> Arrival<'a> {

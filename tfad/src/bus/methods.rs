@@ -50,6 +50,7 @@ methods! {
     Adopt: |_| Need::Admin => holders::adopt;
     Delete: |_| Need::Admin => lifecycle::delete;
     Import: |_| Need::Admin => import::import;
+    ImportKeys: |_| Need::Admin => import::import_keys;
     Assign: |_| Need::Admin => tokens::assign;
     Unassign: |_| Need::Admin => tokens::unassign;
     RemoveToken: |_| Need::Admin => tokens::remove;

@@ -16,6 +16,7 @@ use crate::system::pam::stack::{self, Stack, Tree};
 use crate::system::pam::syntax::{self, Call};
 use crate::system::pam::{REQUIRE_SSH_KEY, advice, twins};
 use crate::system::sshd;
+use crate::ui::output::shell_word;
 
 const MODULE_DIRECTORIES: [&str; 4] =
     ["/usr/lib/*/security", "/lib/*/security", "/usr/lib*/security", "/lib*/security"];
@@ -159,10 +160,35 @@ pub fn examine(service: &str, stack: &Stack, key_first: bool) -> Vec<Finding> {
     findings.extend(examine_inline(stack));
     for (place, call) in stack.calls(Role::Peer) {
         let message = format!("{place} asks for another second factor, with {}", call.module);
-        let fix = "Remove that rule once its users have a device here; see tfactl import.";
+        let fix = match u2f_import(call) {
+            Some(command) => format!("Take its keys over, and then remove that rule: {command}"),
+            None => "Remove that rule once its users have a device here; see tfactl import.".into(),
+        };
         findings.push(Finding::warning("other-factor", message, fix));
     }
     findings
+}
+
+/// The import that has the settings of this rule, if it is pam-u2f's.
+fn u2f_import(call: &Call) -> Option<String> {
+    if call.module != "pam_u2f.so" {
+        return None;
+    }
+    let value = |name: &str| {
+        call.arguments.iter().rev().find_map(|word| word.strip_prefix(name)?.strip_prefix('='))
+    };
+    let mut words = vec!["tfactl import u2f".to_owned()];
+    words.extend(value("authfile").map(|file| {
+        let file = if call.has("expand") { file.replace("%u", "{user}") } else { file.into() };
+        shell_word(&if file.starts_with('/') { file } else { format!("{{home}}/{file}") })
+    }));
+    for name in ["origin", "appid"] {
+        words.extend(value(name).map(|id| format!("--{name} {}", shell_word(id))));
+    }
+    let verifies =
+        ["pinverification", "userverification"].iter().any(|name| value(name) == Some("1"));
+    words.extend(verifies.then(|| "--pin".into()));
+    Some(words.join(" "))
 }
 
 /// The finding for a shared file that `protect` could not make a substack.

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::rc::Rc;
 
 use sha2::{Digest, Sha256};
-use tfad_api::admin::{IMPORT_BATCH, ImportEntry, ImportOutcome, ImportResult};
+use tfad_api::admin::{IMPORT_BATCH, ImportEntry, ImportOutcome, ImportResult, KeyImportEntry};
 use tfad_api::limits;
 use tfad_api::secret::Secret;
 
@@ -14,6 +14,7 @@ use super::keeper::Keeper;
 use super::sources::Source;
 use super::spelling::Spellings;
 use crate::error::{Error, Kind, Result};
+use crate::formats::u2f::KeyEntry;
 use crate::formats::{Entry, Format};
 
 pub struct Plan {
@@ -32,6 +33,8 @@ pub struct Item {
     pub notes: Vec<String>,
     /// What is yet to be sent.
     pub entry: Option<ImportEntry>,
+    /// The same, for a security key.
+    pub key: Option<KeyImportEntry>,
     pub result: Option<ImportResult>,
 }
 
@@ -44,6 +47,11 @@ impl Plan {
                 Ok(contents) => {
                     let located = |note| format!("{}: {note}", file.display());
                     notes.extend(contents.notes.into_iter().map(located));
+                    let keys = contents
+                        .keys
+                        .into_iter()
+                        .filter_map(|key| Item::of_key(key, &file, owner, args));
+                    items.extend(keys.map(|item| item.within_rights_of(source.keeper.as_ref())));
                     let entries = contents.entries.into_iter();
                     items.extend(
                         entries
@@ -70,7 +78,7 @@ impl Plan {
     /// The positions of the items to send. An account's stay together, so that a dry run sees
     /// them add up as the real one will.
     pub fn batches(&self) -> Vec<Vec<usize>> {
-        let pending = (0..self.items.len()).filter(|&at| self.items[at].entry.is_some());
+        let pending = (0..self.items.len()).filter(|&at| self.items[at].is_pending());
         let mut pending: Vec<usize> = pending.collect();
         let user = |&at: &usize| self.items[at].user.as_deref();
         pending.sort_by_key(user);
@@ -99,9 +107,6 @@ fn choose_user(
     args: &Args,
     spellings: &Spellings,
 ) -> Option<Entry> {
-    fn without_domain(name: &str) -> &str {
-        name.rsplit_once('@').map_or(name, |(name, _)| name)
-    }
     let named = entry.user.take();
     let is_principal = args.format == Format::Csv && named.iter().any(|it| it.contains('@'));
     let account = |name: &str| {
@@ -125,37 +130,82 @@ fn choose_user(
     Some(entry)
 }
 
+fn without_domain(name: &str) -> &str {
+    name.rsplit_once('@').map_or(name, |(name, _)| name)
+}
+
+fn default_name(format: Format) -> &'static str {
+    match format {
+        Format::Google => "google",
+        Format::Oath => "oath",
+        Format::Uri => "app",
+        Format::Csv | Format::Pskc => "token",
+        Format::U2f => "u2f",
+    }
+}
+
 impl Item {
-    fn unread(file: Rc<Path>, owner: Option<&str>, cause: String) -> Self {
-        let mut item = Self {
+    fn new(file: Rc<Path>, line: Option<usize>, user: Option<String>) -> Self {
+        Self {
             file,
-            line: None,
-            user: owner.map(Into::into),
+            line,
+            user,
             serial: None,
             notes: Vec::new(),
             entry: None,
+            key: None,
             result: None,
-        };
+        }
+    }
+
+    fn unread(file: Rc<Path>, owner: Option<&str>, cause: String) -> Self {
+        let mut item = Self::new(file, None, owner.map(Into::into));
         item.settle(ImportOutcome::Failed, cause);
         item
     }
 
+    /// Returns `None` for a key of another account than the one asked for.
+    fn of_key(entry: KeyEntry, file: &Rc<Path>, owner: Option<&str>, args: &Args) -> Option<Self> {
+        let user = entry
+            .user
+            .filter(|user| user.len() <= limits::NAME)
+            .map(|user| if args.strip_domain { without_domain(&user).into() } else { user });
+        let is_not =
+            |wanted: Option<&str>| wanted.zip(user.as_deref()).is_some_and(|(a, b)| a != b);
+        if owner.is_none() && is_not(args.user.as_deref()) {
+            return None;
+        }
+        let mut item = Self::new(Rc::clone(file), Some(entry.line), user.clone());
+        match (entry.key, &user) {
+            _ if is_not(owner) => {
+                item.settle(
+                    ImportOutcome::Skipped,
+                    "a user's own file counts for no other account".into(),
+                );
+            }
+            (Err(reason), _) if entry.is_skipped => item.settle(ImportOutcome::Skipped, reason),
+            (Err(cause), _) => item.settle(ImportOutcome::Failed, cause),
+            (Ok(_), None) => item
+                .settle(ImportOutcome::Failed, format!("its user is over {} bytes", limits::NAME)),
+            (Ok(key), Some(user)) => {
+                let name = args.name.as_deref().unwrap_or(default_name(args.format)).into();
+                item.key = Some(KeyImportEntry { user: user.clone(), name, key });
+            }
+        }
+        Some(item)
+    }
+
+    fn is_pending(&self) -> bool {
+        self.entry.is_some() || self.key.is_some()
+    }
+
     fn of(entry: Entry, file: Rc<Path>, args: &Args) -> Self {
         let mut item = Self {
-            file,
-            line: Some(entry.line),
-            user: entry.user,
             serial: entry.serial,
             notes: entry.notes,
-            entry: None,
-            result: None,
+            ..Self::new(file, Some(entry.line), entry.user)
         };
-        let fallback = match args.format {
-            Format::Google => "google",
-            Format::Oath => "oath",
-            Format::Uri => "app",
-            Format::Csv | Format::Pskc => "token",
-        };
+        let fallback = default_name(args.format);
         let name = args.name.as_deref().or(item.serial.as_deref()).unwrap_or(fallback);
         let is_long = |text: &str| text.len() > limits::NAME;
         let has_long_name = (item.user.take_if(|user| is_long(user)).is_some()) | is_long(name);
@@ -184,7 +234,7 @@ impl Item {
     }
 
     fn within_rights_of(mut self, keeper: Option<&Keeper>) -> Self {
-        let keeper = keeper.filter(|_| self.entry.is_some());
+        let keeper = keeper.filter(|_| self.is_pending());
         if let Some(refusal) = keeper.and_then(|it| it.refusal(self.user.as_deref())) {
             self.settle(ImportOutcome::Failed, refusal.into());
         }
@@ -192,7 +242,7 @@ impl Item {
     }
 
     fn settle(&mut self, outcome: ImportOutcome, detail: String) {
-        self.entry = None;
+        (self.entry, self.key) = (None, None);
         self.result = Some(ImportResult {
             outcome,
             user: None,

@@ -22,6 +22,7 @@ const LARGEST_FILE: u64 = 256 << 20;
 const LARGEST_USERS_FILE: u64 = 64 << 10;
 const LARGEST_KEY_FILE: u64 = 64 << 10;
 const GOOGLE_FILE: &str = ".google_authenticator";
+const U2F_FILE: &str = ".config/Yubico/u2f_keys";
 const USER: &str = "{user}";
 const HOME: &str = "{home}";
 
@@ -35,9 +36,10 @@ pub struct Source {
 }
 
 pub fn read(args: &Args, options: &Options) -> Result<Vec<Source>> {
-    let is_peer = matches!(args.format, Format::Google | Format::Oath);
+    let is_peer = matches!(args.format, Format::Google | Format::Oath | Format::U2f);
     let pattern = match &args.file {
         None if args.format == Format::Google => Some(Pattern(format!("{HOME}/{GOOGLE_FILE}"))),
+        None if args.format == Format::U2f => Some(Pattern(format!("{HOME}/{U2F_FILE}"))),
         Some(file) if is_peer => file.to_str().and_then(Pattern::of),
         _ => None,
     };
@@ -60,6 +62,7 @@ fn example(format: Format) -> String {
         Format::Oath => "oath /etc/users.oath",
         Format::Uri => "uri accounts.txt",
         Format::Csv => "csv tokens.csv",
+        Format::U2f => "u2f /etc/u2f_mappings",
         Format::Pskc => "pskc tokens.xml",
     };
     format!("Name the file, as in: tfactl import {words}")

@@ -6,9 +6,11 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::{Algorithm, DeviceKind, Done, Secret, Who, methods};
+use crate::key::NewKey;
 
 methods! {
     Import -> Imported;
+    ImportKeys -> Imported;
     Assign -> Assignment;
     Unassign -> Assignment;
     ListTokens -> TokenPage;
@@ -40,6 +42,26 @@ pub struct ImportEntry {
     /// The device's name. A number is added if the account has another device of that name.
     pub name: String,
     pub seed: Seed,
+}
+
+/// As [`Import`], for security keys.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ImportKeys {
+    pub entries: Vec<KeyImportEntry>,
+    /// Nobody named the relying party, so a key that is here already keeps its own.
+    #[serde(default)]
+    pub assumes_relying_party: bool,
+    #[serde(default)]
+    pub dry_run: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct KeyImportEntry {
+    pub user: String,
+    /// The device's name. A number is added if the account has another device of that name.
+    pub name: String,
+    pub key: NewKey,
 }
 
 /// What it takes to check a device's codes, and which of them are spent.
@@ -109,7 +131,7 @@ pub struct ImportResult {
     /// The account, by the name that NSS returns.
     pub user: Option<String>,
     pub device: Option<String>,
-    /// What the device has after the import. Absent if the entry was skipped or failed.
+    /// What the device has after the import. Absent for a key, or if the entry was skipped or failed.
     pub parameters: Option<Parameters>,
     /// What changed, or why nothing did. For people; its wording may change.
     pub detail: Option<String>,
