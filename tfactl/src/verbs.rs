@@ -12,9 +12,12 @@ mod enroll;
 mod explain;
 mod forget;
 mod generate;
+mod host;
 mod import;
 mod init;
 mod invite;
+mod join;
+mod leave;
 mod list;
 mod log;
 mod metrics;
@@ -116,6 +119,10 @@ verbs! {
         Tokens(tokens::Args),
         Assign(assign::Args),
         Unassign(unassign::Args),
+    "A fleet with a central verifier":
+        Host(host::Args),
+        Join(join::Args),
+        Leave(leave::Args),
     "The daemon and its configuration":
         Check(check::Args),
         Reload(reload::Args),

@@ -5,6 +5,7 @@
 pub mod answer;
 pub mod codes;
 pub mod device;
+pub mod fleet;
 mod format;
 mod holder;
 pub mod key;
@@ -23,6 +24,7 @@ use tfad_api::admin::Who;
 
 use self::codes::CodeSet;
 use self::device::Device;
+use self::fleet::{HostInvitation, HostRecord, VerifierRecord};
 pub use self::key_bytes::KeyBytes;
 use self::throttle::Throttle;
 use crate::clock::Moment;
@@ -88,6 +90,13 @@ pub struct Account {
     /// Format 2: the uid that the name had when the account got its devices or codes.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub uid: Option<u32>,
+    /// Format 2: see [`fleet`].
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub host: Option<Box<HostRecord>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub host_invitation: Option<Box<HostInvitation>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub verifier: Option<Box<VerifierRecord>>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -5,7 +5,9 @@ pub mod backup;
 pub mod daemon;
 pub mod devices;
 pub mod holders;
+pub mod hosts;
 pub mod import;
+pub mod joining;
 pub mod keys;
 pub mod lifecycle;
 mod listed;
@@ -27,6 +29,7 @@ use crate::daemon::{Daemon, Running};
 use crate::host::caller::Caller;
 use crate::host::users::{self, Users};
 use crate::host::{Broken, is_plain_name};
+use crate::joined::Relay;
 use crate::random;
 use crate::registry::{self, Transaction};
 
@@ -47,6 +50,17 @@ pub struct Session<'a> {
     found_groups: BTreeSet<String>,
     /// An encrypted backup on its way out or in.
     file: Vec<u8>,
+    /// On a verifier: the user of a joined host whom this session serves, in place of `caller`.
+    pub guest: Option<Guest>,
+    /// On a joined host: the caller's own session with the verifier.
+    relay: Option<Relay>,
+}
+
+/// A user who manages their own devices through a joined host.
+pub struct Guest {
+    pub id: AccountId,
+    /// The start of each event, which names the host.
+    pub origin: Event,
 }
 
 /// An error of the admin API. The message says what happened and, on further lines, what to do
@@ -72,6 +86,8 @@ impl<'a> Session<'a> {
             viewing: None,
             found_groups: BTreeSet::new(),
             file: Vec::new(),
+            guest: None,
+            relay: None,
         }
     }
 
@@ -81,6 +97,22 @@ impl<'a> Session<'a> {
 
     pub fn users(&self) -> &'a dyn Users {
         &*self.daemon.host.users
+    }
+
+    /// The way to the verifier, if this host has joined one and the caller's account is there.
+    pub fn relay(&mut self) -> Reply<Option<&mut Relay>> {
+        let running = self.daemon.running().ok().filter(|_| !self.caller.is_admin());
+        if let (Some(joined), None) =
+            (running.as_ref().and_then(|it| it.joined.as_ref()), &self.relay)
+            && let Some(user) = self.users().by_uid(self.caller.uid)?
+            && joined.registry.is_shared(&AccountId::Unix(user.name.clone()))
+        {
+            self.relay = Some(joined.relay(user.name)?);
+        }
+        if self.relay.is_some() && !self.daemon.host.quotas.allows_event(self.caller.uid) {
+            return Err(Fault::denied("too many calls\nTry again in a minute."));
+        }
+        Ok(self.relay.as_mut())
     }
 
     /// Logs something that this caller did to no account in particular.
@@ -115,6 +147,9 @@ impl<'a> Session<'a> {
             let message = "a user's name takes 1 to 255 bytes, and no control characters";
             return Err(Fault::invalid(message));
         }
+        if let Some(guest) = &self.guest {
+            return Ok((guest.id.who() == *who).then(|| (guest.id.clone(), None)));
+        }
         if who.is_virtual {
             return Ok(Some((AccountId::virtual_named(&who.user), None)));
         }
@@ -131,12 +166,16 @@ impl<'a> Session<'a> {
     /// An audit event about a change that this caller makes. It asks NSS, so make it outside a
     /// transaction.
     pub fn event(&self, kind: EventKind, id: Option<&AccountId>) -> Event {
+        let (actor, origin) = match &self.guest {
+            Some(guest) => (guest.id.name().into(), guest.origin.clone()),
+            None => (self.caller.describe(self.users()), Event::default()),
+        };
         Event {
             kind,
             user: id.map(|id| id.name().into()),
             is_virtual: id.is_some_and(AccountId::is_virtual),
-            actor: Some(self.caller.describe(self.users())),
-            ..Event::default()
+            actor: Some(actor),
+            ..origin
         }
     }
 
@@ -235,4 +274,19 @@ macro_rules! unavailable {
         }
     )*};
 }
-unavailable!(Broken, registry::Error, users::Error, random::Error);
+unavailable!(Broken, users::Error, random::Error);
+
+impl From<registry::Error> for Fault {
+    fn from(error: registry::Error) -> Self {
+        match error {
+            registry::Error::Shared(_) => Self::invalid(error),
+            _ => Self::new(FaultKind::Unavailable, error),
+        }
+    }
+}
+
+impl From<(FaultKind, String)> for Fault {
+    fn from((kind, message): (FaultKind, String)) -> Self {
+        Self { kind, message }
+    }
+}

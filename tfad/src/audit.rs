@@ -49,12 +49,16 @@ impl Audit {
         Self { host, queue, logins }
     }
 
-    /// Adds the time and the host, and cuts texts to a size that keeps the log bounded.
+    /// Adds the time and, unless a joined host is named, this one. It cuts texts to a size that keeps the log bounded.
     pub fn stamp(&self, mut event: Event, now: Timestamp) -> Event {
         event.time = whole_second(now);
-        event.host.clone_from(&self.host);
-        let Event { user, service, rhost, ruser, tty, handler, detail, .. } = &mut event;
-        for text in [user, service, rhost, ruser, tty, handler, detail].into_iter().flatten() {
+        if event.host.is_empty() {
+            event.host.clone_from(&self.host);
+        }
+        let Event { user, service, rhost, ruser, tty, handler, detail, device, actor, .. } =
+            &mut event;
+        let texts = [user, service, rhost, ruser, tty, handler, detail, device, actor];
+        for text in texts.into_iter().flatten() {
             if let Some((end, _)) = text.char_indices().find(|&(at, _)| at >= LONGEST_TEXT) {
                 text.replace_range(end.., "…");
             }
@@ -70,9 +74,12 @@ impl Audit {
             (Some(Verdict::Pass | Verdict::Exempt), _) => Severity::Info,
             (None, _) => Severity::Notice,
         };
-        self.send(severity, event.to_string());
+        // The host comes first, so that fail2ban bans no address here on another host's word.
+        let host = (event.host != self.host).then(|| format!("host={:?} ", event.host));
+        self.send(severity, format!("{}{event}", host.unwrap_or_default()));
         if let (EventKind::Login, Some(verdict), Some(reason)) =
             (&event.kind, event.verdict, &event.reason)
+            && !event.reported
         {
             let mut logins = lock(&self.logins);
             let mut series = (event.service.clone().unwrap_or_default(), verdict, reason.clone());

@@ -60,6 +60,9 @@ pub struct Source {
     pub host_id: Option<String>,
     /// Whether it holds a whole fleet.
     pub fleet: bool,
+    /// Whether it is a central verifier's.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub verifier: bool,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -23,6 +23,7 @@ use zbus::Message;
 use zbus::message::{Flags, Type};
 use zbus::wire::DynamicType;
 
+pub use self::methods::serve_guest;
 use crate::admin::Session;
 use crate::daemon::Daemon;
 use crate::host::caller::Caller;

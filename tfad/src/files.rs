@@ -1,9 +1,12 @@
-//! The passwords and certificates that the configuration names. They are read at each use, so a renewal needs no reload.
+//! Small files. The passwords and certificates that the configuration names are read at each use,
+//! so a renewal needs no reload.
 
-use std::fs::File;
-use std::io::{self, Read};
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
 use std::path::Path;
 
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 use tfad_api::secret::Secret;
 use zeroize::Zeroizing;
 
@@ -32,6 +35,22 @@ pub fn certificates(path: &Path) -> Result<Vec<Vec<u8>>, Error> {
         .ok()
         .filter(|all: &Vec<_>| !all.is_empty())
         .ok_or_else(|| Error(format!("{} holds no PEM certificate", path.display())))
+}
+
+/// Reads a file of the daemon's own. The error never quotes it.
+pub fn read_json<T: DeserializeOwned>(path: &Path) -> io::Result<T> {
+    let bytes = Zeroizing::new(fs::read(path)?);
+    serde_json::from_slice(&bytes).map_err(|_| io::Error::other("it is damaged"))
+}
+
+/// Replaces a file of the daemon's own: durably, and whole or not at all.
+pub fn write_json(path: &Path, value: &impl Serialize) -> io::Result<()> {
+    let new_path = path.with_extension("new");
+    let mut file = File::create(&new_path)?;
+    file.write_all(&Zeroizing::new(serde_json::to_vec(value)?))?;
+    file.sync_all()?;
+    fs::rename(new_path, path)?;
+    File::open(path.with_file_name("."))?.sync_all()
 }
 
 fn read(path: &Path) -> Result<Zeroizing<Vec<u8>>, Error> {

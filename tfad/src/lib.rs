@@ -1,6 +1,7 @@
 //! The daemon of tfa. A call comes in through [`bus`]. A login is served by [`host`] and then by the
 //! [`verifier`], and anything else by [`admin`]. Both change an [`account`] in the [`registry`],
-//! which seals it for the [`store`].
+//! which seals it for the [`store`]. On a host that has [`joined`] a fleet, the verifier is a
+//! [`central`] one, across the [`net`].
 #![forbid(unsafe_code)]
 
 pub mod account;
@@ -9,11 +10,14 @@ pub mod admin;
 pub mod audit;
 pub mod backup;
 pub mod bus;
+pub mod central;
 pub mod clock;
 pub mod daemon;
 mod files;
 pub mod host;
+pub mod joined;
 mod locks;
+pub mod net;
 pub mod random;
 pub mod registry;
 mod remount;

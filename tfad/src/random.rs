@@ -1,5 +1,7 @@
 //! Random values from the kernel.
 
+use std::time::Duration;
+
 use data_encoding::HEXLOWER;
 use zeroize::Zeroizing;
 
@@ -27,4 +29,10 @@ pub fn digits(count: usize) -> Result<String, Error> {
         digits.extend(fair.map(|byte| char::from(b'0' + byte % 10)));
     }
     Ok(digits)
+}
+
+/// A random span from half of `span` to all of it, so that hosts do not act in step.
+pub fn jitter(span: Duration) -> Duration {
+    let share = f64::from(getrandom::u32().unwrap_or(u32::MAX)) / f64::from(u32::MAX);
+    span.mul_f64(0.5 + share / 2.0)
 }

@@ -2,8 +2,10 @@
 
 mod fleet;
 mod format;
+pub mod hosts;
 mod identity;
 mod key;
+pub mod moving;
 mod names;
 mod opening;
 mod restore;
@@ -20,6 +22,7 @@ use tfad_api::audit::Event;
 use zeroize::Zeroizing;
 
 use self::key::{Key, KeyFiles};
+pub use self::names::Role;
 use self::names::{Names, VIRTUAL};
 use self::strangers::{Sweeper, is_stranger};
 use crate::account::{Account, AccountId};
@@ -69,6 +72,16 @@ pub enum Error {
          Put the name back on the list, or run `tfactl enroll {0}` or `tfactl set {0}` for the whole fleet."
     )]
     OnlyLocal(String),
+    #[error(
+        "{0} is not one of this host's local accounts, and is managed on the verifier\n\
+         Run it there. `tfactl status` shows the verifier's address."
+    )]
+    Shared(String),
+    #[error(
+        "{0} has joined `local_accounts`, and has no device or attribute on this host\n\
+         Run `tfactl enroll {0}` or `tfactl set {0}` here, or take the name off the list."
+    )]
+    NewlyLocal(String),
     #[error(
         "the record {0:?} is damaged, or belongs to another account\n\
          Discard it with `tfactl remove USER --all` or `tfactl tokens --remove SERIAL`, \
@@ -238,9 +251,9 @@ impl Registry {
         })
     }
 
-    /// Stores an event that is stamped, and that syslog has already.
-    pub fn keep(&self, event: Event) -> Result<(), Error> {
-        let writes = |_| Writes { records: Vec::new(), events: vec![event.clone()] };
+    /// Stores events that are stamped, and that syslog has already.
+    pub fn keep(&self, events: Vec<Event>) -> Result<(), Error> {
+        let writes = |_| Writes { records: Vec::new(), events: events.clone() };
         self.with_key(|key| self.store.update(&key.id, &[], Box::new(writes))).map(drop)
     }
 
@@ -295,6 +308,16 @@ impl Registry {
         warnings.extend(self.fleet_warnings());
         warnings.extend(self.require_key_file(&key).err().map(|error| error.to_string()));
         Ok((status, warnings))
+    }
+
+    /// Encrypts what is not stored, for any daemon of this registry to open. `purpose` must be no
+    /// record's name.
+    pub fn seal(&self, purpose: &str, plain: &[u8]) -> Result<Vec<u8>, Error> {
+        self.with_key(|_| Ok(()))?.1.seal(purpose, plain)
+    }
+
+    pub fn unseal(&self, purpose: &str, sealed: &[u8]) -> Result<Zeroizing<Vec<u8>>, Error> {
+        self.with_key(|_| Ok(()))?.1.open(purpose, sealed)
     }
 
     pub fn close(&self) {

@@ -23,6 +23,7 @@ use tfad_api::paths;
 use crate::actions::RealActions;
 use crate::admin::daemon::reload_and_log;
 use crate::audit::{Audit, Destination};
+use crate::central::Central;
 use crate::clock::SystemClock;
 use crate::daemon::{Daemon, Paths, Services};
 use crate::host::users::Nss;
@@ -76,6 +77,7 @@ fn run(flags: Flags) -> io::Result<()> {
     make_directories(&daemon);
     let _lock = lock_state_dir(&daemon.paths.state_dir)?;
     daemon.host.overrides.use_up_old_claims();
+    let _ = daemon.central.set(Arc::new(Central::new(daemon.clone())));
     load(&daemon);
     listen(&daemon, activated)?;
     daemon.audit.note(concat!("version ", env!("CARGO_PKG_VERSION"), " has started"));

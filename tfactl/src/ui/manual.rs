@@ -40,7 +40,7 @@ pub fn render(mut command: Command) -> String {
     page.control("SH", ["COMMANDS"]);
     for verb in command.get_subcommands_mut() {
         if !verb.is_hide_set() && verb.get_name() != "help" {
-            describe_verb(&mut page, verb);
+            describe_verb(&mut page, "", verb);
         }
     }
     for (heading, entries) in [("EXIT STATUS", &STATUSES[..]), ("FILES", &FILES)] {
@@ -54,8 +54,9 @@ pub fn render(mut command: Command) -> String {
     page.render()
 }
 
-fn describe_verb(page: &mut Roff, verb: &mut Command) {
-    page.control("SS", [verb.get_name()]);
+fn describe_verb(page: &mut Roff, parent: &str, verb: &mut Command) {
+    let name = format!("{parent}{}", verb.get_name());
+    page.control("SS", [name.as_str()]);
     let usage = verb.render_usage().to_string();
     for line in usage.trim_start_matches("Usage:").lines() {
         page.text([bold(line.trim())]).control("br", []);
@@ -74,6 +75,9 @@ fn describe_verb(page: &mut Roff, verb: &mut Command) {
     if let Some(example) = verb.get_after_help() {
         page.control("PP", []).control("nf", []);
         page.text([roman(example.to_string())]).control("fi", []);
+    }
+    for verb in verb.get_subcommands_mut().filter(|verb| verb.get_name() != "help") {
+        describe_verb(page, &format!("{name} "), verb);
     }
 }
 

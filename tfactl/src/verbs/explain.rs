@@ -36,6 +36,9 @@ pub struct Args {
     /// The terminal or display
     #[arg(long)]
     tty: Option<String>,
+    /// On a verifier: the joined host that the login is for
+    #[arg(long, value_name = "NAME")]
+    host: Option<String>,
     /// The SSH key that sshd has accepted: a public key's file, or its SHA256: fingerprint
     #[arg(long, value_name = "FILE_OR_FINGERPRINT", value_hint = clap::ValueHint::FilePath)]
     ssh_key: Option<String>,
@@ -46,7 +49,7 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, context: &mut Context) -> Result<Answer> {
-        let Self { user, service, from: rhost, ruser, tty, ssh_key, nullok } = self;
+        let Self { user, service, from: rhost, ruser, tty, host, ssh_key, nullok } = self;
         let login = Explain {
             user,
             unprivileged: programs::is_locker(&service),
@@ -55,6 +58,7 @@ impl Args {
             service,
             rhost,
             ruser,
+            host,
             ssh_key: ssh_key.map(read_key).transpose()?,
             nullok,
             listed: None,

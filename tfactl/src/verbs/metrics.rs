@@ -2,8 +2,9 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 use serde_json::json;
-use tfad_api::admin::DaemonStatus;
+use tfad_api::admin::{DaemonStatus, HostInfo};
 
+use super::host;
 use super::status::Host;
 use crate::context::Context;
 use crate::error::{Answer, Result};
@@ -47,7 +48,10 @@ impl Args {
             Err(_) if !out.is_json() => out.say(exposition(&metrics))?,
             Err(_) => {}
         }
-        status?;
+        if status?.verifier.is_some() {
+            // Without its registry, a verifier still reports the rest.
+            metrics.extend(host::list(context).iter().flat_map(|it| measure_hosts(&it.hosts)));
+        }
         out.done(&json!({ "metrics": metrics }), exposition(&metrics))
     }
 }
@@ -104,6 +108,14 @@ fn measure(status: &DaemonStatus) -> Vec<Metric> {
             samples: logins.collect(),
         },
     ];
+    if let Some(joined) = &status.joined {
+        let help = "Whether this host's verifier answers.";
+        metrics.push(gauge("tfa_verifier_reachable", help, joined.reached.is_some()));
+    }
+    if let Some(verifier) = &status.verifier {
+        let help = "Whether the port for joined hosts is open.";
+        metrics.push(gauge("tfa_verifier_listening", help, verifier.listen.is_some()));
+    }
     if let Some(store) = &status.store {
         metrics.extend([
             gauge("tfa_accounts", "Accounts that have a device.", store.account_count),
@@ -119,6 +131,45 @@ fn measure(status: &DaemonStatus) -> Vec<Metric> {
         metrics.extend(offset.map(|offset| gauge("tfa_store_clock_offset_seconds", help, offset)));
     }
     metrics
+}
+
+fn measure_hosts(hosts: &[HostInfo]) -> Vec<Metric> {
+    let sample =
+        |host: &HostInfo, value| Sample { labels: [("host", host.name.clone())].into(), value };
+    let of_each = |name, help, value: fn(&HostInfo) -> i128| {
+        let samples = hosts.iter().map(|host| sample(host, value(host))).collect();
+        Metric { name, kind: "gauge", help, samples }
+    };
+    let logins = hosts.iter().flat_map(|host| {
+        let seen = &host.seen;
+        let counts = [seen.passed, seen.exempt, seen.refused, seen.unavailable];
+        let counted = ["pass", "exempt", "refuse", "unavailable"].into_iter().zip(counts);
+        counted.filter(|(_, count)| *count > 0).map(|(verdict, count)| {
+            let mut sample = sample(host, count.into());
+            sample.labels.insert("verdict", verdict.into());
+            sample
+        })
+    });
+    vec![
+        gauge("tfa_hosts", "Hosts that have joined.", hosts.len() as u64),
+        of_each("tfa_host_connections", "A host's open connections to this verifier.", |host| {
+            host.seen.connections.into()
+        }),
+        of_each(
+            "tfa_host_last_contact_seconds",
+            "When a host was last heard of, as a Unix time.",
+            |host| host.last_contact.as_second().into(),
+        ),
+        of_each("tfa_host_over_budget", "Whether a host has used up a budget.", |host| {
+            host.seen.over_budget.into()
+        }),
+        Metric {
+            name: "tfa_host_logins_total",
+            kind: "counter",
+            help: "A host's logins that this verifier has decided since it started.",
+            samples: logins.collect(),
+        },
+    ]
 }
 
 fn exposition(metrics: &[Metric]) -> String {

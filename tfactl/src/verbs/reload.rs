@@ -1,7 +1,7 @@
 use serde_json::json;
 use tfad_api::admin::{Reload, Status};
 
-use super::status::problems;
+use super::status::{problems, state};
 use crate::context::Context;
 use crate::error::{Answer, Result};
 use crate::ui::output::escape;
@@ -26,7 +26,7 @@ impl Args {
             "Reloaded the configuration.".into()
         };
         if !status.ready {
-            text += "\ntfad is NOT ready: it refuses every login but an override.";
+            text += &format!("\ntfad {}.", state(&status));
         }
         let value = json!({ "reloaded": true, "ready": status.ready, "problems": status.problems });
         context.out.result(&value, text + &problems(&status))?;

@@ -6,6 +6,7 @@ use tfad_api::admin::{DaemonStatus, Status, StoreStatus};
 use tfad_api::audit::Verdict;
 use tfad_api::client::{self, Client, Endpoints};
 
+use super::host;
 use crate::context::Context;
 use crate::error::{Answer, Result};
 use crate::system::doctor::stacks;
@@ -128,16 +129,31 @@ impl Services {
 }
 
 fn describe(status: &DaemonStatus, services: &Services) -> String {
-    let state = if status.ready {
-        "is ready"
-    } else {
-        "is NOT ready: it refuses every login but an override"
-    };
+    let state = state(status);
     let mut rows = Vec::new();
     let mut row = |name: &str, value: String| rows.push([format!("  {name}:"), value]);
     row("Protected services", services.text());
     row("Started", time::local(status.started));
     row("Configuration", configuration(status));
+    if let Some(verifier) = &status.verifier {
+        let (address, hosts) = (&verifier.listen, count(verifier.connected_host_count, "host"));
+        let address = address.as_ref().map_or("not listening".into(), |it| format!("on {it}"));
+        row("Verifier", format!("{address}, with {hosts} connected"));
+    }
+    if let Some(joined) = &status.joined {
+        row("Joined as", host::in_words(&joined.name, &joined.labels, joined.may_register));
+        row("Verifiers", joined.addresses.join(", "));
+        let reached = joined.reached.as_ref().zip(joined.verifier_version.as_ref());
+        row(
+            "Answering",
+            reached.map_or("none".into(), |(at, version)| format!("{at} (tfad {version})")),
+        );
+        let names = Some(joined.local_accounts.join(", ")).filter(|names| !names.is_empty());
+        row(
+            "Local accounts",
+            names.unwrap_or("none".into()) + " (the next rows are only about them)",
+        );
+    }
     if let Some(unenrolled) = &status.unenrolled {
         row("Unenrolled users", unenrolled.clone());
     }
@@ -176,6 +192,16 @@ fn describe(status: &DaemonStatus, services: &Services) -> String {
 
     let (rows, problems) = (table(rows), problems(status));
     format!("tfad {} {state}\n{rows}{problems}", status.version)
+}
+
+pub fn state(status: &DaemonStatus) -> &'static str {
+    match (status.ready, &status.joined, &status.store) {
+        (true, ..) => "is ready",
+        (false, Some(_), Some(_)) => {
+            "is NOT ready: only local accounts, offline keys and the override work"
+        }
+        (false, ..) => "is NOT ready: it refuses every login but an override",
+    }
 }
 
 /// How a registry of an older format gets to the newest.

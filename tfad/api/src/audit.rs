@@ -46,6 +46,7 @@ words! {
         Key = "key",
         Verified = "verified",
         Registered = "registered",
+        OfflineKey = "offline-key",
         Override = "override",
         Unenrolled = "unenrolled",
         Allowed = "allowed",
@@ -113,6 +114,11 @@ words! {
         Backup = "backup",
         Restore = "restore",
         Rekey = "rekey",
+        HostInvite = "host-invite",
+        HostRemove = "host-remove",
+        HostRekey = "host-rekey",
+        Join = "join",
+        Leave = "leave",
     } Other
 }
 
@@ -145,6 +151,12 @@ pub struct Event {
     pub detail: Option<String>,
     /// Who made the call, such as `root` or `alice as root`.
     pub actor: Option<String>,
+    /// For an event of a joined host: the verifier that decided it, or that was told of it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub verifier: Option<String>,
+    /// The verifier has only the host's word for this event.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub reported: bool,
 }
 
 impl Event {
@@ -159,6 +171,9 @@ impl Event {
 /// comes before any text that a stranger chooses, for fail2ban to anchor on.
 impl fmt::Display for Event {
     fn fmt(&self, line: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.reported {
+            line.write_str("reported ")?;
+        }
         line.write_str(self.kind.as_str())?;
         if let Some(verdict) = self.verdict {
             write!(line, " {}", verdict.as_str())?;
@@ -175,6 +190,7 @@ impl fmt::Display for Event {
             ("handler", &self.handler),
             ("device", &self.device),
             ("actor", &self.actor),
+            ("verifier", &self.verifier),
             ("detail", &self.detail),
         ] {
             if let Some(value) = value {

@@ -17,6 +17,9 @@ pub const HOST_FILE: &str = "host";
 /// The SQLite registry, in the state directory.
 pub const DATABASE_FILE: &str = "registry.db";
 
+/// All that a host keeps while it has joined a verifier, in the state directory.
+pub const JOINED_DIR: &str = "joined";
+
 /// The uids that empty override files are for, in the state directory.
 pub const OVERRIDE_OWNERS_FILE: &str = "override-owners";
 /// The `virtual_services` of the last configuration that loaded, in the state directory.

@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use glob::{MatchOptions, Pattern};
 use ipnet::{IpNet, Ipv4Net};
 use serde::Deserialize;
 
@@ -21,6 +22,10 @@ pub struct Conditions {
     #[serde(deserialize_with = "values::entries")]
     pub from: Vec<Network>,
     pub local: Option<bool>,
+    #[serde(deserialize_with = "values::entries")]
+    pub host: Vec<HostPattern>,
+    #[serde(deserialize_with = "values::entries")]
+    pub label: Vec<String>,
     #[serde(deserialize_with = "values::entries")]
     pub has: Vec<String>,
     #[serde(deserialize_with = "values::entries")]
@@ -83,4 +88,30 @@ impl TryFrom<String> for SshKey {
             )),
         }
     }
+}
+
+/// A host's name, in which `*`, `?` and `[…]` match as in a shell. Case does not matter.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct HostPattern(Pattern);
+
+impl HostPattern {
+    pub fn matches(&self, name: &str) -> bool {
+        self.0.matches_with(name, MatchOptions { case_sensitive: false, ..MatchOptions::new() })
+    }
+}
+
+impl TryFrom<String> for HostPattern {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let pattern = Pattern::new(&text);
+        pattern.map(Self).map_err(|cause| format!("{text:?} is not a pattern: {}", cause.msg))
+    }
+}
+
+/// Whether a joined host can have this label.
+pub fn is_label(text: &str) -> bool {
+    let is_allowed = |c: char| c.is_ascii_alphanumeric() || "-_.:=".contains(c);
+    (1..=64).contains(&text.len()) && text.chars().all(is_allowed)
 }

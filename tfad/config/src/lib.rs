@@ -17,13 +17,13 @@ use serde::Deserialize;
 use toml::Spanned;
 
 pub use self::action::{Action, Handler};
-pub use self::condition::{Conditions, SshKey};
+pub use self::condition::{Conditions, SshKey, is_label};
 pub use self::database::{Database, Server, SslMode};
 pub use self::kind::{Kind, Kinds};
 pub use self::needs::{Need, REFUSES_LOGINS, Thing, how_to_let_read};
 pub use self::outside::{Email, Exec, Expect, HttpMethod, Json, Webhook};
 pub use self::read::{Error, load, parse, read_text};
-pub use self::settings::{Smtp, Store, Template, Throttle, Tls, Unenrolled};
+pub use self::settings::{Smtp, Store, Template, Throttle, Tls, Unenrolled, Verifier};
 pub use self::text::{Placeholder, Text, is_field_name};
 
 /// The template that exists even if the file does not define it.
@@ -49,6 +49,7 @@ pub struct Config {
     pub trusted_callers: Vec<String>,
     pub virtual_services: Vec<String>,
     pub throttle: Throttle,
+    pub verifier: Verifier,
     #[serde(rename = "template")]
     templates: Vec<Spanned<Template>>,
     pub smtp: Option<Smtp>,

@@ -1,5 +1,6 @@
 //! The sections other than handlers.
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -51,6 +52,36 @@ impl Default for Throttle {
             first_wait: Duration::from_secs(30),
             max_wait: Duration::from_secs(6 * 60 * 60),
             sends_per_hour: 10,
+        }
+    }
+}
+
+/// What makes this tfad a central verifier, and what it allows the hosts that have joined it.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Verifier {
+    /// Absent: nothing listens.
+    #[serde(deserialize_with = "values::some_socket_address")]
+    pub listen: Option<SocketAddr>,
+    /// How long after a pass a security key passes on that host without the verifier.
+    #[serde(deserialize_with = "values::some_wait")]
+    pub offline_keys: Option<Duration>,
+    #[serde(deserialize_with = "values::between::<_, _, 1, 10_000_000>")]
+    pub host_failures_per_hour: u32,
+    #[serde(deserialize_with = "values::between::<_, _, 1, 10_000_000>")]
+    pub host_sends_per_hour: u32,
+    #[serde(deserialize_with = "values::between::<_, _, 1, 10_000_000>")]
+    pub host_events_per_hour: u32,
+}
+
+impl Default for Verifier {
+    fn default() -> Self {
+        Self {
+            listen: None,
+            offline_keys: None,
+            host_failures_per_hour: 50,
+            host_sends_per_hour: 100,
+            host_events_per_hour: 1000,
         }
     }
 }

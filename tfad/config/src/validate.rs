@@ -158,6 +158,9 @@ fn registers(handler: &Handler) -> bool {
 
 fn conditions(conditions: &Conditions) -> Result<(), String> {
     conditions.has.iter().try_for_each(|key| field_name(key))?;
+    if let Some(label) = conditions.label.iter().find(|label| !crate::is_label(label)) {
+        return Err(format!("{label:?} is not a label of 1 to 64 letters, digits and - _ . : ="));
+    }
     let Some(for_user) = &conditions.for_user else {
         return Ok(());
     };

@@ -2,6 +2,7 @@
 
 use std::fmt::{self, Display};
 use std::marker::PhantomData;
+use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -68,6 +69,16 @@ pub fn some_path<'de, D: Deserializer<'de>>(input: D) -> Result<Option<PathBuf>,
         path if path.is_absolute() => Ok(Some(path)),
         path => Err(Error::custom(format!("{path:?} is not an absolute path"))),
     }
+}
+
+pub fn some_socket_address<'de, D>(input: D) -> Result<Option<SocketAddr>, D::Error>
+where
+    D: Deserializer<'de>,
+{
+    let example =
+        "write an address and a port, in quotes, such as \"0.0.0.0:7443\" or \"[::]:7443\"";
+    let address = String::deserialize(input).ok().and_then(|text| text.parse().ok());
+    address.map(Some).ok_or_else(|| Error::custom(example))
 }
 
 /// A list, or one entry without the brackets. An empty list, which could never hold, is an error.

@@ -30,8 +30,14 @@ impl Account {
             revocations: _,
             retired: _,
             given_to: _,
+            host,
+            host_invitation,
+            verifier,
             uid,
         } = self;
+        if host.is_some() || host_invitation.is_some() || verifier.is_some() {
+            return 2;
+        }
         if uid.is_some() || devices.iter().any(|device| device.as_otp().is_none()) { 2 } else { 1 }
     }
 }

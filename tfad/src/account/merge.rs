@@ -17,6 +17,7 @@ impl Account {
     /// Merges `saved` into this account. Exemptions by `remember` are never restored.
     pub fn merge(&mut self, mut saved: Self) -> Merged {
         let mut merged = Merged::default();
+        self.merge_fleet(&mut saved);
         let (had_belongings, attributes) = (self.has_belongings(), self.attributes.len());
         if self.is_vacant() && self.retired.is_empty() && self.revocations == 0 {
             self.throttle = std::mem::take(&mut saved.throttle);

@@ -3,12 +3,13 @@
 use std::collections::BTreeMap;
 
 use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
 
 use super::Account;
 use super::codes::CodeSet;
 
 /// Everything that an admin changes to let someone in or keep them out. Logins change none of it.
-#[derive(Clone, PartialEq)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Snapshot {
     /// Each device's id, and whether it is usable.
     devices: Vec<(String, bool)>,

@@ -30,6 +30,9 @@ pub struct Throttle {
     unreported: u32,
     /// The ages of the last hour's sends.
     sends_millis: Vec<u64>,
+    /// A wait that only the present login has. It is never stored.
+    #[serde(skip)]
+    imposed: Option<Duration>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -79,7 +82,12 @@ impl Throttle {
     }
 
     pub fn wait(&self) -> Option<Duration> {
-        (self.wait_millis > 0).then(|| Duration::from_millis(self.wait_millis))
+        (self.wait_millis > 0).then(|| Duration::from_millis(self.wait_millis)).max(self.imposed)
+    }
+
+    /// Makes the present login wait, because its host may make no more guesses.
+    pub fn impose(&mut self, wait: Option<Duration>) {
+        self.imposed = wait;
     }
 
     /// The time until all failures and sends have faded. 0 if there are none.

@@ -21,7 +21,7 @@ use crate::account::{Account, AccountId, Invitation, Remembered};
 use crate::clock::{Moment, millis, whole_second};
 use crate::daemon::Running;
 use crate::host::login;
-use crate::verifier::{Cancelled, Conversation, Purpose};
+use crate::verifier::{Cancelled, Conversation, Dialogue, JoinedHost, Purpose};
 
 const MOST_ATTRIBUTES: usize = 32;
 const LONGEST_ATTRIBUTE: usize = 1024;
@@ -60,7 +60,10 @@ pub(super) fn info(
 ) -> AccountInfo {
     account.throttle.advance(now, &running.config.throttle);
     let here = running.registry.unique_name_of(&session.daemon.audit.host).ok();
-    let holds_here = |it: &&Remembered| Some(&it.scope.host) == here.as_ref() && it.holds(now);
+    let holds_here = |it: &&Remembered| {
+        let host = &it.scope.host;
+        (Some(host) == here.as_ref() || host.starts_with(JoinedHost::SCOPE)) && it.holds(now)
+    };
     // A handler may compare an answer with an attribute, and a session is no second factor.
     if !session.caller.is_admin() {
         account.attributes.values_mut().for_each(|value| *value = "(hidden)".into());
@@ -239,10 +242,24 @@ pub fn run_proof(
         prompt,
         ..Claims::default()
     };
+    if let Some(relay) = session.relay()? {
+        return Ok(relay.prove(Dialogue::new(conversation, &claims), takes_keys)?);
+    }
+    let run = || login::run(&daemon.host, caller, Purpose::Proof, claims, conversation);
+    note_proof(session, id, run, |last| matches!(last.next, Next::Pass { .. }))
+}
+
+/// Runs a second factor of the account, and notes for self-service what has passed.
+pub fn note_proof<T>(
+    session: &mut Session<'_>,
+    id: AccountId,
+    run: impl FnOnce() -> T,
+    has_passed: fn(&T) -> bool,
+) -> Reply<T> {
     let registry = &session.running()?.registry;
     let (before, now) = registry.read(&id)?;
-    let last = login::run(&daemon.host, caller, Purpose::Proof, claims, conversation);
-    if matches!(last.next, Next::Pass { .. }) {
+    let last = run();
+    if has_passed(&last) {
         let (after, _) = registry.read(&id)?;
         session.proof = Some(ProvenCode::new(id, &before, &after, now.wall));
     }

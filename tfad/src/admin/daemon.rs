@@ -3,11 +3,12 @@
 use std::sync::atomic::Ordering;
 
 use tfad_api::admin::{
-    DaemonStatus, Done, Explain, Explanation, Init, Log, LogPage, Migrate, Migrated, Reload, Status,
+    DaemonStatus, Done, Explain, Explanation, Init, Log, LogPage, Migrate, Migrated, Reload,
+    Status, VerifierStatus,
 };
 use tfad_api::audit::{Event, EventKind};
 
-use super::{Fault, Reply, Session};
+use super::{Fault, Reply, Session, hosts};
 use crate::audit::one_line;
 use crate::daemon::Daemon;
 use crate::host::Broken;
@@ -39,11 +40,29 @@ pub fn status(session: &mut Session<'_>, _: Status) -> Reply<DaemonStatus> {
         }
     });
     problems.extend(running.iter().flat_map(|running| running.unmet_needs()));
+    problems.extend(running.iter().flat_map(|running| running.unused_settings()));
+    let joined = running.as_ref().and_then(|running| {
+        let (status, found) = running.joined.as_ref()?.status(&running.config.store.local_accounts);
+        problems.extend(found);
+        Some(status)
+    });
+    let verifier = running.as_ref().and_then(|running| running.listen()).map(|wanted| {
+        let listening = daemon.listening().unwrap_or_else(|| Err("it has not started".into()));
+        problems.extend(listening.as_ref().err().map(|cause| {
+            format!(
+                "cannot listen for hosts on {wanted}: {cause}\nFree the port, or change `listen`."
+            )
+        }));
+        VerifierStatus {
+            listen: listening.ok().map(|address| address.to_string()),
+            connected_host_count: daemon.attendance.connected(),
+        }
+    });
     let config = running.as_ref().map(|running| &running.config);
     let socket = daemon.paths.socket.as_ref().filter(|_| daemon.on_socket.load(Ordering::Relaxed));
     Ok(DaemonStatus {
         version: env!("CARGO_PKG_VERSION").into(),
-        ready: store.is_some(),
+        ready: store.is_some() && joined.as_ref().is_none_or(|it| it.reached.is_some()),
         problems,
         started: daemon.started,
         config: daemon.paths.config.display().to_string(),
@@ -61,6 +80,8 @@ pub fn status(session: &mut Session<'_>, _: Status) -> Reply<DaemonStatus> {
         store,
         connections: daemon.host.quotas.connections(),
         logins: daemon.audit.logins(),
+        verifier,
+        joined,
     })
 }
 
@@ -114,7 +135,8 @@ pub fn explain(session: &mut Session<'_>, mut call: Explain) -> Reply<Explanatio
     let running = session.running()?;
     let listed = call.listed.take();
     let listed = listed.map(|it| session.listed_user(&running.config, &call.user, it));
-    Ok(session.daemon.host.explain(call, listed)?)
+    let on = call.host.as_ref().map(|name| hosts::joined_host(&running, name)).transpose()?;
+    Ok(session.daemon.host.explain(call, listed, on)?)
 }
 
 pub fn log(session: &mut Session<'_>, mut call: Log) -> Reply<LogPage> {

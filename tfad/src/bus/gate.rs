@@ -18,6 +18,20 @@ use crate::admin::{Fault, Reply, Session};
 /// for at every page.
 const VIEWING_LASTS: Duration = Duration::from_secs(5 * 60);
 
+/// The methods that a user of a joined host may call on the verifier, for their own account.
+pub const GUESTS_METHODS: [&str; 10] = [
+    "Show",
+    "Enroll",
+    "FinishEnroll",
+    "EnrollKey",
+    "FinishKeyEnroll",
+    "Remove",
+    "SetEnabled",
+    "Resync",
+    "ReplaceRecoveryCodes",
+    "Forget",
+];
+
 /// What a call does, and to which account.
 #[derive(Clone, Copy)]
 pub enum Need<'a> {
@@ -36,6 +50,9 @@ pub enum Need<'a> {
 
 pub fn admit(session: &mut Session<'_>, method: &str, need: Need<'_>) -> Reply<()> {
     session.permit = None;
+    if let Some(guest) = &session.guest {
+        return admit_guest(session, guest.id.clone(), method, need);
+    }
     if session.caller.is_admin() {
         return Ok(());
     }
@@ -44,6 +61,8 @@ pub fn admit(session: &mut Session<'_>, method: &str, need: Need<'_>) -> Reply<(
         Need::View(who) => (view(session, who), who),
         Need::Devices(action, who) => (change(session, action, who, true), Some(who)),
         Need::Account(action, who) => (change(session, action, who, false), Some(who)),
+        // The verifier decides on that.
+        Need::SelfService if session.relay()?.is_some() => (Ok(()), None),
         Need::SelfService => (require_self_service(session), None),
         Need::Admin => (Err(denied("only root may do this")), None),
     };
@@ -59,6 +78,26 @@ pub fn admit(session: &mut Session<'_>, method: &str, need: Need<'_>) -> Reply<(
         });
     }
     admitted
+}
+
+/// A guest gets self-service for their own account, and nothing else: polkit does not know them.
+fn admit_guest(
+    session: &mut Session<'_>,
+    id: AccountId,
+    method: &str,
+    need: Need<'_>,
+) -> Reply<()> {
+    match need {
+        _ if !GUESTS_METHODS.contains(&method) => {}
+        Need::Nothing => return Ok(()),
+        Need::View(Some(who)) if *who == id.who() => return Ok(()),
+        Need::Devices(_, who) if *who == id.who() => {
+            session.permit = Some(require_proof(session, &id)?);
+            return Ok(());
+        }
+        _ => {}
+    }
+    Err(Fault::denied("permission denied: a host cannot do this\nRun it on the verifier."))
 }
 
 /// The account under the name that NSS returns, and its uid if it has one.
@@ -136,7 +175,7 @@ fn require_self_service(session: &Session<'_>) -> Reply<()> {
 /// Fails unless the caller has recently given a code. A session that was left open must not be
 /// enough to replace the second factor.
 fn require_proof(session: &Session<'_>, id: &AccountId) -> Reply<Permit> {
-    if !session.daemon.host.quotas.allows_event(session.caller.uid) {
+    if session.guest.is_none() && !session.daemon.host.quotas.allows_event(session.caller.uid) {
         return Err(Fault::denied("too many calls\nTry again in a minute."));
     }
     let (account, now) = session.running()?.registry.read(id)?;

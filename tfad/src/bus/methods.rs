@@ -1,13 +1,14 @@
 //! The Registry interface: each method, who may call it, and what serves it.
 
+use serde_json::Value;
 use tfad_api::admin::dictionary::{self, Dictionary};
 use tfad_api::admin::*;
 
 use super::gate::{self, Need};
 use super::polkit::Action;
 use crate::admin::{
-    Fault, Reply, Session, accounts, backup, daemon, devices, holders, import, keys, lifecycle,
-    tokens,
+    Fault, Reply, Session, accounts, backup, daemon, devices, holders, hosts, import, joining,
+    keys, lifecycle, tokens,
 };
 
 type Serve = fn(&mut Session<'_>, Dictionary<'_>) -> Reply<Dictionary<'static>>;
@@ -63,6 +64,38 @@ methods! {
     WriteBackup: |_| Need::Admin => backup::write_backup;
     Restore: |_| Need::Admin => backup::restore;
     Rekey: |_| Need::Admin => backup::rekey;
+    InviteHost: |_| Need::Admin => hosts::invite;
+    ListHosts: |_| Need::View(None) => hosts::list;
+    RemoveHost: |_| Need::Admin => hosts::remove;
+    RekeyVerifier: |_| Need::Admin => hosts::rekey;
+    Join: |_| Need::Admin => joining::join;
+    Leave: |_| Need::Admin => joining::leave;
+}
+
+/// Serves a call that a joined host has passed on for the session's guest.
+pub fn serve_guest(session: &mut Session<'_>, method: &str, arguments: &Value) -> Reply<Value> {
+    let serve = named(method).ok_or_else(|| Fault::invalid("the verifier has no such method"))?;
+    let reply = serve(session, dictionary::encode(arguments).map_err(Fault::invalid)?)?;
+    dictionary::decode(reply).map_err(Fault::invalid)
+}
+
+/// On a joined host, passes a user's call about their own shared account on to the verifier, which
+/// alone decides on it. Returns `None` if the call is for this host to serve.
+fn relay<M: Method>(session: &mut Session<'_>, call: &M, need: Need<'_>) -> Reply<Option<Value>> {
+    let (users, uid) = (session.users(), session.caller.uid);
+    let Some(relay) =
+        gate::GUESTS_METHODS.contains(&M::NAME).then(|| session.relay()).transpose()?.flatten()
+    else {
+        return Ok(None);
+    };
+    let mut arguments = serde_json::to_value(call).map_err(Fault::invalid)?;
+    if let Need::View(Some(who)) | Need::Devices(_, who) = need {
+        if who.is_virtual || users.by_name(&who.user)?.is_none_or(|user| user.uid != uid) {
+            return Ok(None);
+        }
+        arguments["user"] = relay.user.as_str().into();
+    }
+    Ok(Some(relay.call(M::NAME, arguments)?))
 }
 
 fn guarded<M: Method>(
@@ -73,6 +106,9 @@ fn guarded<M: Method>(
 ) -> Reply<Dictionary<'static>> {
     let invalid = |cause| Fault::invalid(format!("{}: {cause}", M::NAME));
     let call: M = dictionary::decode_arguments(arguments).map_err(invalid)?;
+    if let Some(reply) = relay(session, &call, need(&call))? {
+        return dictionary::encode(&reply).map_err(invalid);
+    }
     gate::admit(session, M::NAME, need(&call))?;
     dictionary::encode(&serve(session, call)?).map_err(invalid)
 }

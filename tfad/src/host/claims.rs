@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use tfad_api::audit::{Event, EventKind, Reason};
+use tfad_api::audit::{Event, Reason};
 use tfad_api::limits;
 use tfad_api::login::Claims;
 
@@ -51,11 +51,7 @@ impl Believed {
         let claims = &self.claims;
         let address = self.address().map(|address| address.to_string());
         Event {
-            kind: match self.purpose {
-                Purpose::Login => EventKind::Login,
-                Purpose::Try => EventKind::Try,
-                Purpose::Proof => EventKind::Prove,
-            },
+            kind: self.purpose.event_kind(),
             user: Some(claims.user.clone()),
             service: Some(claims.service.clone()),
             rhost: address.or_else(|| known(&claims.rhost)),
@@ -73,6 +69,7 @@ impl Believed {
             purpose: self.purpose,
             rights: self.rights,
             host: host.audit.host.clone(),
+            joined: None,
             service: claims.service.clone(),
             ruser: known(&claims.ruser),
             rhost: known(&claims.rhost),

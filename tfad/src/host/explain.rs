@@ -1,6 +1,6 @@
 //! The host's half of `tfactl explain`.
 
-use tfad_api::admin::{Explain, Explanation, Outcome, Who};
+use tfad_api::admin::{Explain, Explanation, Who};
 use tfad_api::audit::Reason;
 use tfad_api::login::Claims;
 
@@ -8,27 +8,25 @@ use super::claims::Believed;
 use super::directory::Resolved;
 use super::users::User;
 use super::{Broken, Host, ssh_key};
-use crate::verifier::{Purpose, Refusal, Rights, SshKey};
+use crate::verifier::{JoinedHost, Purpose, Refusal, Rights, SshKey};
 
 impl Host {
     /// Explains how a login would end. With a `listed` user, NSS is not asked for the name.
-    pub fn explain(&self, query: Explain, listed: Option<User>) -> Result<Explanation, Broken> {
+    /// `on` is the joined host that the login is for, if not this machine.
+    pub fn explain(
+        &self,
+        query: Explain,
+        listed: Option<User>,
+        on: Option<JoinedHost>,
+    ) -> Result<Explanation, Broken> {
         let setup = self.setup()?;
-        let is_virtual = setup.config.is_virtual_service(&query.service);
+        let is_virtual = setup.verifier.is_virtual_service(&query.service);
         let found = match listed.filter(|_| !is_virtual) {
             Some(user) => Ok(Some(Resolved::unix(&*self.users, user))),
             None => Resolved::find(&*self.users, &query.user, is_virtual),
         };
         let user = query.user;
-        let mut explanation = Explanation {
-            who: Who { user, is_virtual },
-            skipped: Vec::new(),
-            handler: None,
-            outcome: Outcome::Refuse,
-            reason: None,
-            detail: String::new(),
-            override_file: false,
-        };
+        let mut explanation = Explanation::about(Who { user, is_virtual });
         let claims = Claims {
             service: query.service,
             rhost: query.rhost.unwrap_or_default(),
@@ -52,6 +50,9 @@ impl Host {
             let mut facts = believed.facts(self, found.person());
             let key = query.ssh_key.filter(|_| rights == Rights::Anyone);
             facts.ssh_keys.extend(key.map(parse_key).transpose()?);
+            if let Some(host) = on {
+                (facts, explanation.override_file) = (facts.on(host), false);
+            }
             setup.verifier.explain(&facts, &found, &mut explanation)
         });
         if let Err(refusal) = explained {

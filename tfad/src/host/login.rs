@@ -69,7 +69,7 @@ impl<'a> Login<'a> {
         let service = &self.believed.claims.service;
         let may_be_virtual = match &setup {
             _ if self.believed.purpose == Purpose::Proof => false,
-            Ok(setup) => setup.config.is_virtual_service(service),
+            Ok(setup) => setup.verifier.is_virtual_service(service),
             Err(broken) => virtual_services::may_include(service, &host.state_dir, broken),
         };
         let Some(resolved) = self.resolve(may_be_virtual && setup.is_ok())? else {
@@ -94,8 +94,8 @@ impl<'a> Login<'a> {
             Admission::Pass { digits, changes, .. } => {
                 self.pass(changes.map(Promise::Changes), digits, resolved.user)
             }
-            Admission::Exempt { digits: Some(digits) } => Ok(Next::ExemptWithCode { digits }),
-            Admission::Exempt { digits: None } => Ok(Next::Exempt),
+            Admission::Exempt { digits: Some(digits), .. } => Ok(Next::ExemptWithCode { digits }),
+            Admission::Exempt { digits: None, .. } => Ok(Next::Exempt),
         }
     }
 
@@ -169,10 +169,7 @@ impl<'a> Login<'a> {
         if let Some(message) = refusal.message.take() {
             self.dialogue.say(message);
         }
-        let next = match refusal.reason {
-            Reason::Unavailable => Next::Unavailable,
-            _ => Next::Refuse,
-        };
+        let next = refusal.next();
         if refusal.store_failed {
             self.host.emit(refusal.into_event(self.event));
         } else {

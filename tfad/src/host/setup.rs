@@ -68,6 +68,12 @@ impl Setup {
 }
 
 impl Broken {
+    /// Adds services that may be virtual, although the file does not say so.
+    pub fn with_virtual_services(mut self, services: Vec<String>) -> Self {
+        self.virtual_services.extend(services);
+        self
+    }
+
     /// Describes why the configuration did not load. `text` is that of the file at `path`, or empty
     /// if it could not be read.
     pub fn new(error: &tfad_config::Error, path: &Path, text: &str) -> Self {

@@ -19,7 +19,7 @@ use super::users::User;
 use crate::clock::Moment;
 use crate::locks::lock;
 use crate::random;
-use crate::verifier::{PendingChanges, Refusal};
+use crate::verifier::{Pending, Refusal};
 
 /// Long enough for the modules after ours to ask questions of their own.
 const TICKET_LASTS: Duration = Duration::from_secs(120);
@@ -43,7 +43,7 @@ pub struct Ticket {
 
 pub enum Promise {
     Override(Claim),
-    Changes(PendingChanges),
+    Changes(Box<dyn Pending>),
 }
 
 impl Tickets {

@@ -124,6 +124,13 @@ impl KeyFiles {
         read(&self.new_path)?.ok_or_else(|| Error::NoKey(self.new_path.clone()))
     }
 
+    /// Puts a fresh key in the place of whatever keys there are.
+    pub fn replace(&self) -> Result<(), Error> {
+        self.discard_pending();
+        self.prepare()?;
+        self.promote()
+    }
+
     pub fn discard_pending(&self) {
         let _ = fs::remove_file(&self.new_path);
     }

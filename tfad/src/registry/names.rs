@@ -2,6 +2,7 @@
 //! `local:HOST:root` for an account that merely shares its name with those of other hosts.
 
 use std::path::Path;
+use std::sync::Mutex;
 
 use tfad_api::admin::Who;
 
@@ -9,13 +10,31 @@ use super::Error;
 use super::identity::{Identity, is_id};
 use crate::account::AccountId;
 use crate::backup::Source;
+use crate::locks::lock;
 
 pub const VIRTUAL: &str = "virtual:";
+/// The record that holds a central verifier's keys.
+pub const VERIFIER: &str = "verifier";
 
 pub struct Names {
     pub identity: Identity,
     pub is_fleet: bool,
     pub local_accounts: Vec<String>,
+    pub role: Mutex<Role>,
+}
+
+/// The registry's part in a fleet with a central verifier.
+#[derive(Default)]
+pub enum Role {
+    #[default]
+    None,
+    Verifier {
+        local_accounts: Vec<String>,
+    },
+    /// It is a joined host's, and has only these accounts.
+    Joined {
+        local_accounts: Vec<String>,
+    },
 }
 
 impl Names {
@@ -24,16 +43,44 @@ impl Names {
             identity: Identity::new(state_dir, host_name),
             is_fleet: settings.url.is_some(),
             local_accounts: settings.local_accounts.clone(),
+            role: Mutex::default(),
         }
     }
 
     pub fn of(&self, id: &AccountId) -> Result<String, Error> {
-        Ok(match id {
-            AccountId::Unix(name) if self.is_local(name) => local(&self.identity.id()?, name),
+        match id {
+            _ if self.is_shared(id) => Err(Error::Shared(id.name().into())),
+            AccountId::Unix(name) if self.is_local(name) => Ok(local(&self.identity.id()?, name)),
+            _ => Ok(Self::plain(id)),
+        }
+    }
+
+    /// The record of an account in a registry that only one host uses.
+    pub fn plain(id: &AccountId) -> String {
+        match id {
             AccountId::Unix(name) => format!("unix:{name}"),
             AccountId::Virtual(name) => format!("{VIRTUAL}{name}"),
             AccountId::Token(serial) => format!("token:{serial}"),
+        }
+    }
+
+    /// The account that a record is for, on whichever host.
+    pub fn parse(record: &str) -> Option<AccountId> {
+        Some(match record.split_once(':')? {
+            ("unix", name) => AccountId::Unix(name.into()),
+            ("virtual", name) => AccountId::Virtual(name.into()),
+            ("token", serial) => AccountId::Token(serial.into()),
+            _ => AccountId::Unix(split_local(record)?.1.into()),
         })
+    }
+
+    pub fn is_shared(&self, id: &AccountId) -> bool {
+        match (&*lock(&self.role), id) {
+            (Role::Joined { local_accounts }, AccountId::Unix(name)) => {
+                !local_accounts.contains(name)
+            }
+            (role, _) => matches!(role, Role::Joined { .. }),
+        }
     }
 
     /// The record that an audit event is filed under.
@@ -55,12 +102,7 @@ impl Names {
 
     /// The account that a record is for. `None` if the record does not concern this host.
     pub fn id(&self, record: &str) -> Option<AccountId> {
-        let id = match record.split_once(':')? {
-            ("unix", name) => AccountId::Unix(name.into()),
-            ("virtual", name) => AccountId::Virtual(name.into()),
-            ("token", serial) => AccountId::Token(serial.into()),
-            _ => AccountId::Unix(split_local(record)?.1.into()),
-        };
+        let id = Self::parse(record)?;
         self.of(&id).is_ok_and(|here| here == record).then_some(id)
     }
 
@@ -71,11 +113,35 @@ impl Names {
             host: self.identity.host_name.clone(),
             host_id: self.identity.id().ok(),
             fleet: self.is_fleet,
+            verifier: matches!(*lock(&self.role), Role::Verifier { .. }),
         }
     }
 
     /// The name here of a record in a backup. `None` leaves it out.
     pub fn restored(&self, record: &str, source: &Source) -> Option<String> {
+        let name = self.restored_anywhere(record, source)?;
+        let id = Self::parse(&name);
+        let is_from_here =
+            || source.host_id.is_some() && self.identity.pinned().ok().flatten() == source.host_id;
+        if id.as_ref().is_some_and(|id| self.is_shared(id)) {
+            return None;
+        }
+        match (&*lock(&self.role), &id) {
+            (Role::Joined { .. }, None) => None,
+            // The root of a host that moves in must not become the verifier's own root.
+            (Role::Verifier { local_accounts }, Some(AccountId::Unix(account)))
+                if local_accounts.contains(account) && !source.verifier && !is_from_here() =>
+            {
+                source.fleet.then_some(name)
+            }
+            _ => Some(name),
+        }
+    }
+
+    fn restored_anywhere(&self, record: &str, source: &Source) -> Option<String> {
+        if record == VERIFIER {
+            return Some(record.into());
+        }
         if let Some((host, name)) = split_local(record) {
             let is_ours = || self.identity.pinned().ok().flatten().as_deref() == Some(host);
             if self.is_fleet {
@@ -88,7 +154,7 @@ impl Names {
                 let id = source.host_id.as_deref().filter(|id| is_id(id))?;
                 self.is_fleet.then(|| local(id, name))
             }
-            ("unix" | "virtual" | "token", _) => Some(record.into()),
+            ("unix" | "virtual" | "token" | "host", _) => Some(record.into()),
             _ => None,
         }
     }

@@ -7,6 +7,7 @@ use tfad_api::admin::{Conflict, Restored};
 use tfad_api::audit::Event;
 
 use super::key::Key;
+use super::names::Names;
 use super::{Error, Registry};
 use crate::account::Account;
 use crate::backup::{Entry, Reader};
@@ -141,11 +142,9 @@ impl<'a, R: BufRead + Seek> Merge<'a, R> {
             let source = &self.backup.header.source;
             match self.registry.names.restored(&record, source) {
                 Some(name) => self.batch.entry(name).or_default().push(account),
-                None => conflict(
-                    &mut self.report,
-                    &record,
-                    "it is the local account of another or an unknown host, and is left out".into(),
-                ),
+                None => {
+                    conflict(&mut self.report, &record, why_left_out(self.registry, &record).into())
+                }
             }
         }
         Ok(())
@@ -189,6 +188,15 @@ impl<R: BufRead + Seek> Batches for Merge<'_, R> {
                 None
             }
         }
+    }
+}
+
+fn why_left_out(registry: &Registry, record: &str) -> &'static str {
+    match Names::parse(record) {
+        Some(id) if !registry.is_shared(&id) => {
+            "it is the local account of another or an unknown host, and is left out"
+        }
+        _ => "it does not belong in this registry, and is left out; restore it on the verifier",
     }
 }
 

@@ -7,6 +7,7 @@ use tfad_api::audit::{Event, EventKind, Reason, Verdict};
 use tfad_api::secret::Secret;
 use tfad_config::{Kind, Kinds, Throttle as Policy};
 
+use super::budget::Cost;
 use super::message::FEW_RECOVERY_CODES;
 use super::request::Request;
 use super::{Message, Purpose, Refusal, Result, Rights, SignedBy};
@@ -70,6 +71,7 @@ impl<'a> Checker<'a> {
     pub fn refuse_during_a_wait(&self) -> Result<()> {
         let mut throttle = self.request.account.throttle.clone();
         throttle.advance(&self.request.began, self.policy);
+        throttle.impose(self.request.facts.budget().and_then(|it| it.wait(Cost::Failure)));
         throttle.wait().map_or(Ok(()), |wait| Err(throttled(wait)))
     }
 
@@ -206,6 +208,7 @@ impl<'a> Checker<'a> {
         let (id, snapshot) = (self.request.id().clone(), self.request.snapshot());
         let unchanged = self.registry.update(&id, |account, transaction| {
             account.throttle.retract(&self.origin());
+            self.give_back(Cost::Failure, 1);
             // The judge was given the attributes that the login began with.
             Result::Ok(snapshot.still_holds(account, transaction.now.wall))
         })?;
@@ -243,7 +246,13 @@ impl<'a> Checker<'a> {
         let mut notices = None;
         let (guessed, snapshot) = self.registry.update(id, |account, transaction| {
             account.throttle.advance(&transaction.now, self.policy);
-            let guessed = match (judge(account, transaction.now.wall)?, account.throttle.wait()) {
+            // The host pays ahead, or guesses in parallel could exceed its budget.
+            let paid = self.take(Cost::Failure);
+            account.throttle.impose(paid.err());
+            let (judged, wait) = (judge(account, transaction.now.wall), account.throttle.wait());
+            let is_failure = matches!((&judged, wait), (Ok(Judgement::Wrong), None));
+            self.give_back(Cost::Failure, (paid.is_ok() && !is_failure).into());
+            let guessed = match (judged?, wait) {
                 (Judgement::Right(proof), _) => {
                     if logs_the_pass {
                         notices = Some(self.forgive(id, account, Some(&proof)));
@@ -273,37 +282,45 @@ impl<'a> Checker<'a> {
 
     /// Counts a mail or a webhook against the account's hourly limit.
     pub fn count_send(&mut self) -> Result<()> {
+        let at_limit = |wait| waiting(Reason::SendLimit, wait).telling(Message::SendLimit(wait));
+        self.take(Cost::Send)
+            .map_err(|wait| at_limit(wait).within("the host's `host_sends_per_hour`"))?;
         let counted = self.registry.update(self.request.id(), |account, transaction| {
             account.throttle.advance(&transaction.now, self.policy);
             Result::Ok(account.throttle.send(self.policy))
         })?;
-        counted
-            .map_err(|wait| waiting(Reason::SendLimit, wait).telling(Message::SendLimit(wait)))?;
+        counted.map_err(at_limit).inspect_err(|_| self.give_back(Cost::Send, 1))?;
         self.sends += 1;
         Ok(())
     }
 
+    pub fn pass_reason(&self, has_run_verify: bool) -> Reason {
+        match self.passed.last() {
+            Some(passed) if has_run_verify => {
+                self.pass_event(&passed.id, &passed.proof).reason.unwrap_or(Reason::Verified)
+            }
+            _ => Reason::Registered,
+        }
+    }
+
     /// Logs the pass, unless the last check has, and returns what the user should be told.
-    pub fn log_pass(mut self, has_run_verify: bool) -> Result<Vec<Message>> {
+    pub fn log_pass(mut self, reason: Reason) -> Result<Vec<Message>> {
         if let Some(notices) = self.notices.take() {
             return Ok(notices);
         }
-        let mut event = match self.passed.last() {
+        let event = match self.passed.last() {
             Some(passed) => self.pass_event(&passed.id, &passed.proof),
             None => self.pass_event(self.request.id(), &Proof::Response),
         };
-        if !has_run_verify {
-            event.reason = Some(Reason::Registered);
-        }
-        self.log_admission(event)
+        self.log_admission(Some(event.with(Verdict::Pass, reason)))
     }
 
     pub fn log_exemption(self, reason: Reason) -> Result<()> {
         let event = self.event.clone().with(Verdict::Exempt, reason);
-        self.log_admission(event).map(drop)
+        self.log_admission(self.request.facts.may_log().then_some(event)).map(drop)
     }
 
-    fn log_admission(&self, event: Event) -> Result<Vec<Message>> {
+    fn log_admission(&self, event: Option<Event>) -> Result<Vec<Message>> {
         let ids = self.touched();
         self.registry.update_many(&ids, |accounts, transaction| {
             let mut notices = Vec::new();
@@ -312,7 +329,7 @@ impl<'a> Checker<'a> {
                 let passed = self.passed.iter().find(|passed| passed.id == *id);
                 notices.extend(self.forgive(id, account, passed.map(|it| &it.proof)));
             }
-            transaction.log(event);
+            event.into_iter().for_each(|event| transaction.log(event));
             Ok(notices)
         })
     }
@@ -330,7 +347,10 @@ impl<'a> Checker<'a> {
         let Some(proof) = proof else {
             return Vec::new();
         };
+        let failures = account.throttle.failures();
         account.throttle.pass(&self.origin(), self.policy);
+        self.give_back(Cost::Failure, (failures - account.throttle.failures()) as usize);
+        self.give_back(Cost::Send, if id == self.request.id() { self.sends } else { 0 });
         let facts = self.request.facts;
         // Notices that nobody would see wait for a login that shows them.
         if facts.one_prompt || facts.silent || facts.purpose != Purpose::Login {
@@ -385,6 +405,15 @@ impl<'a> Checker<'a> {
             Some(whose) => refusal.within(&whose),
             None => refusal,
         }
+    }
+
+    /// Charges a joined host, or says how long it must wait.
+    fn take(&self, cost: Cost) -> std::result::Result<(), Duration> {
+        self.request.facts.budget().map_or(Ok(()), |budget| budget.take(cost))
+    }
+
+    fn give_back(&self, cost: Cost, count: usize) {
+        self.request.facts.budget().inspect(|budget| budget.give_back(cost, count));
     }
 
     fn origin(&self) -> Origin {

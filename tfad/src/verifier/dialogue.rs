@@ -1,5 +1,6 @@
 //! Talking to the user.
 
+use serde::{Deserialize, Serialize};
 use tfad_api::audit::Reason;
 use tfad_api::login::{Claims, DEFAULT_PROMPT, Next, PASSWORD_REPEATED_ADVICE, Step};
 use tfad_api::secret::Secret;
@@ -21,7 +22,8 @@ pub trait Conversation {
     fn ask(&mut self, step: Step) -> std::result::Result<Zeroizing<Vec<u8>>, Cancelled>;
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Cancelled {
     HungUp,
     Expired,
@@ -32,6 +34,13 @@ pub struct Dialogue<'a> {
     conversation: &'a mut dyn Conversation,
     /// Messages that will be sent with the next step.
     messages: Vec<String>,
+    pub manner: Manner,
+}
+
+/// How the program that the user types into wants to be talked to.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Manner {
     code_prompt: String,
     echo_codes: bool,
     one_prompt: bool,
@@ -42,9 +51,7 @@ pub struct Dialogue<'a> {
 impl<'a> Dialogue<'a> {
     pub fn new(conversation: &'a mut dyn Conversation, claims: &Claims) -> Self {
         let prompt = Some(claims.prompt.as_str()).filter(|prompt| !prompt.is_empty());
-        Self {
-            conversation,
-            messages: Vec::new(),
+        let manner = Manner {
             code_prompt: prompt.unwrap_or(DEFAULT_PROMPT).into(),
             echo_codes: claims.echo,
             one_prompt: claims.one_prompt,
@@ -53,7 +60,18 @@ impl<'a> Dialogue<'a> {
             is_on_a_display: claims.tty.starts_with(':')
                 || (claims.has_no_terminal
                     && claims.tty.trim_start_matches("/dev/").starts_with("tty")),
-        }
+        };
+        Self::in_manner(conversation, manner)
+    }
+
+    pub fn in_manner(conversation: &'a mut dyn Conversation, manner: Manner) -> Self {
+        Self { conversation, messages: Vec::new(), manner }
+    }
+
+    /// Passes on a step that a central verifier has made, and returns the answer unjudged.
+    pub fn relay(&mut self, step: Step) -> std::result::Result<Zeroizing<Vec<u8>>, Cancelled> {
+        let messages = [std::mem::take(&mut self.messages), step.messages].concat();
+        self.conversation.ask(Step { messages, ..step })
     }
 
     pub fn say(&mut self, message: Message) {
@@ -66,7 +84,7 @@ impl<'a> Dialogue<'a> {
 
     /// Asks a question whose answer need not be valid text.
     pub fn ask_for_bytes(&mut self, prompt: &str, echo: bool) -> Result<Zeroizing<Vec<u8>>> {
-        if self.one_prompt {
+        if self.manner.one_prompt {
             return Err(only_a_code());
         }
         let prompt = self.printable(prompt);
@@ -74,7 +92,7 @@ impl<'a> Dialogue<'a> {
     }
 
     pub fn ask_for_code(&mut self, account: &Account) -> Result<Secret> {
-        if self.one_prompt {
+        if self.manner.one_prompt {
             let lengths = account.code_lengths();
             return text(&self.exchange(Next::AskTail { lengths })?);
         }
@@ -89,7 +107,7 @@ impl<'a> Dialogue<'a> {
 
     /// For an exempt login with one prompt: the digits at the end of the password, if it has any.
     pub fn offer_to_take_a_code(&mut self, account: &Account) -> Result<Option<Secret>> {
-        if !(self.one_prompt && self.takes_offers && account.accepts_codes()) {
+        if !(self.manner.one_prompt && self.manner.takes_offers && account.accepts_codes()) {
             return Ok(None);
         }
         let tail = self.exchange(Next::OfferTail { lengths: account.code_lengths() })?;
@@ -98,7 +116,7 @@ impl<'a> Dialogue<'a> {
 
     /// Asks for a code with `preamble` in the same prompt, since sshd may hold messages back.
     pub fn ask_for_code_after(&mut self, preamble: &str) -> Result<Secret> {
-        self.ask(&format!("{preamble}{}", self.code_prompt), self.echo_codes)
+        self.ask(&format!("{preamble}{}", self.manner.code_prompt), self.manner.echo_codes)
     }
 
     /// Asks for a code and ignores it, so that an unknown name is refused like a wrong code.
@@ -115,7 +133,7 @@ impl<'a> Dialogue<'a> {
         let is_escape = |c: char| c.is_control() && !"\n\t".contains(c);
         let shown = text.chars().map(|c| if is_escape(c) { '?' } else { c });
         let mut text: String = shown.take(LONGEST_TEXT).collect();
-        while self.is_on_a_display && text.len() > LONGEST_ON_A_DISPLAY {
+        while self.manner.is_on_a_display && text.len() > LONGEST_ON_A_DISPLAY {
             text.pop();
         }
         text

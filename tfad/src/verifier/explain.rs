@@ -43,6 +43,10 @@ fn outcome(
         }
         Some(Action::Allow { .. }) => Ok((Outcome::Exempt, "exempt: the handler allows the login")),
         Some(Action::Deny { .. }) => refuse(Reason::Denied, "the handler denies the login"),
+        Some(Action::Register { .. }) if facts.elsewhere().is_some() => refuse(
+            Reason::NotPermitted,
+            "a device must be registered first, through a host that may register",
+        ),
         Some(Action::Register { .. }) if !facts.may_register() => refuse(
             Reason::NotPermitted,
             "the handler registers a device, which this service cannot do",

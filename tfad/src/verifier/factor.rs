@@ -49,7 +49,9 @@ impl<'a> Factor<'a> {
         // A key's failure is logged by itself, since the login may still pass in another way.
         let log = |reason, device, cause: String| {
             let (kind, reason, detail) = (EventKind::Key, Some(reason), Some(cause));
-            let _ = registry.record(Event { kind, reason, device, detail, ..login.clone() });
+            if self.request.facts.may_log() {
+                let _ = registry.record(Event { kind, reason, device, detail, ..login.clone() });
+            }
         };
         let takes_only_keys = !self.takes_device_codes();
         let may_ask_again = takes_only_keys && !self.request.facts.one_prompt;

@@ -69,7 +69,7 @@ impl<'a, 'd> HandlerRun<'a, 'd> {
         }
     }
 
-    pub fn run(mut self) -> Result<Admission> {
+    pub fn run(mut self) -> Result<Admission<PendingChanges>> {
         let remembering = Remembering::of(self.handler, self.request, &self.verifier.registry);
         if let Some(remembering) = &remembering
             && remembering.holds()?
@@ -95,19 +95,20 @@ impl<'a, 'd> HandlerRun<'a, 'd> {
         let changes = self.changes.reserve(self.request, passed)?;
         let digits = passed.last().and_then(|it| it.proof.length());
         let digits = digits.filter(|_| self.request.facts.one_prompt);
-        let notices = self.checker.log_pass(self.response.is_some())?;
+        let reason = self.checker.pass_reason(self.response.is_some());
+        let notices = self.checker.log_pass(reason.clone())?;
         notices.into_iter().for_each(|it| self.dialogue.say(it));
         let key = self.signed.filter(|_| self.device_owner == *self.request.id()).map(Box::new);
-        Ok(Admission::Pass { digits, changes, key })
+        Ok(Admission::Pass { reason, digits, changes, key })
     }
 
     /// Logs an exemption, and grants it. An exemption that cannot be logged is not granted: the
     /// store may be a stale copy.
-    fn exempt(self, reason: Reason) -> Result<Admission> {
+    fn exempt(self, reason: Reason) -> Result<Admission<PendingChanges>> {
         let tail = self.dialogue.offer_to_take_a_code(&self.request.account)?;
         let digits = tail.map(|tail| self.checker.unasked_code(&tail)).transpose()?.flatten();
-        self.checker.log_exemption(reason)?;
-        Ok(Admission::Exempt { digits })
+        self.checker.log_exemption(reason.clone())?;
+        Ok(Admission::Exempt { reason, digits })
     }
 
     /// Refuses a login that could not pass anyway, before anything is sent for it.
@@ -142,6 +143,9 @@ impl<'a, 'd> HandlerRun<'a, 'd> {
     fn prepare_action(&mut self, action: &'a Action) -> Result<Option<Prepared>> {
         Ok(Some(match action {
             Action::Allow { .. } if self.handler.is_built_in() => {
+                if self.request.account.open_invitation(self.request.began.wall).is_some() {
+                    self.say_where_to_register();
+                }
                 Prepared::Exempt(Reason::Unenrolled)
             }
             Action::Allow { message } => {
@@ -271,6 +275,12 @@ impl<'a, 'd> HandlerRun<'a, 'd> {
         template: &Option<String>,
         for_user: &Option<Text>,
     ) -> Result<Prepared> {
+        if let Some(hosts) = self.request.facts.elsewhere() {
+            // In a prompt, since sshd may drop a message that no prompt follows.
+            self.dialogue
+                .ask_for_bytes(&format!("{}\nPress Enter: ", Message::Elsewhere(hosts)), false)?;
+            return Err(Refusal::new(Reason::NotPermitted).because("this host may not register"));
+        }
         if !self.request.facts.may_register() {
             let detail = "this caller cannot register a device";
             return Err(Refusal::new(Reason::NotPermitted).because(detail));
@@ -308,7 +318,10 @@ impl<'a, 'd> HandlerRun<'a, 'd> {
         self.checker.require_a_pass()?;
         match action {
             // Such a login passes without either: half of "deregister, register" would leave nothing.
-            _ if !self.request.facts.may_register() => Ok(()),
+            _ if !self.request.facts.may_register() => {
+                self.say_where_to_register();
+                Ok(())
+            }
             Action::Register { template, for_user } => {
                 let (person, account) = self.target(for_user)?;
                 self.register(&person, &account, template)
@@ -355,6 +368,12 @@ impl<'a, 'd> HandlerRun<'a, 'd> {
             self.dialogue.say(Message::Other(text));
         }
         Ok(())
+    }
+
+    fn say_where_to_register(&mut self) {
+        if let Some(hosts) = self.request.facts.elsewhere() {
+            self.dialogue.say(Message::Elsewhere(hosts));
+        }
     }
 
     fn target(&self, for_user: &Option<Text>) -> Result<(Person, Account)> {

@@ -1,5 +1,6 @@
 //! One attempt with a security key: the challenge, the step, and the check of what comes back.
 
+use serde::{Deserialize, Serialize};
 use tfad_api::key::{Bytes, Reply, Request, Trouble};
 
 use super::{Dialogue, Result};
@@ -7,7 +8,7 @@ use crate::account::key::{Flaw, Key};
 use crate::random;
 
 /// A key that has signed this login's challenge.
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct SignedBy {
     pub device: String,
     /// The key, with the counter of that signature. Nothing has compared that with the last one yet.

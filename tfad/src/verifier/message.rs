@@ -30,6 +30,8 @@ pub enum Message {
     WaitOrRecover(Duration),
     SendLimit(Duration),
     InvitationEnded,
+    /// This host may not register, and these hosts may.
+    Elsewhere(Vec<String>),
     NothingChanged,
     WrongCodes(u32),
     RecoveryCodesLeft(u32),
@@ -67,6 +69,13 @@ impl fmt::Display for Message {
             }
             Self::NothingChanged => {
                 "Nothing was changed. A key or recovery codes that this login has shown do not count."
+            }
+            Self::Elsewhere(hosts) => {
+                out.write_str("Devices cannot be set up or changed on this host. ")?;
+                if !hosts.is_empty() {
+                    return write!(out, "Log in to {} for that.", hosts.join(" or "));
+                }
+                "Ask an administrator."
             }
             Self::Wait(time) => {
                 return write!(out, "Too many wrong answers. Wait {}.", in_words(*time));

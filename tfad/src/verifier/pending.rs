@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
 use tfad_api::audit::{Event, EventKind};
 
 use super::checker::Passed;
@@ -14,9 +15,25 @@ use crate::account::snapshot::Snapshot;
 use crate::account::{Account, AccountId, Invitation, Remembered};
 use crate::registry::Registry;
 
-/// A login's changes, and what allowed them.
+/// Changes that wait for the outcome of the auth stack, here or for a central verifier.
+pub trait Pending: Send {
+    /// Makes all of the changes, or none.
+    fn commit(self: Box<Self>, login: &Event) -> Result<()>;
+
+    /// The login has failed, so its invitation counts again, unless that was withdrawn meanwhile.
+    fn give_up(self: Box<Self>) -> Result<()>;
+
+    fn uses_an_invitation(&self) -> bool;
+}
+
 pub struct PendingChanges {
     registry: Arc<Registry>,
+    held: Changes,
+}
+
+/// A login's changes, and what allowed them.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Changes {
     changes: Vec<(AccountId, Change)>,
     /// The accounts that the login has relied on, as they were at the time.
     basis: Vec<(AccountId, Snapshot)>,
@@ -24,6 +41,7 @@ pub struct PendingChanges {
     invitation: Option<(AccountId, Box<Invitation>)>,
 }
 
+#[derive(Serialize, Deserialize)]
 pub enum Change {
     Register {
         device: Box<Device>,
@@ -37,20 +55,24 @@ pub enum Change {
 
 impl PendingChanges {
     pub fn new(registry: Arc<Registry>) -> Self {
-        Self { registry, changes: Vec::new(), basis: Vec::new(), invitation: None }
+        Self { registry, held: Changes::default() }
+    }
+
+    pub fn detach(self) -> Changes {
+        self.held
     }
 
     pub(super) fn push(&mut self, id: &AccountId, change: Change) {
-        self.changes.push((id.clone(), change));
+        self.held.changes.push((id.clone(), change));
     }
 
     /// Makes the changes depend on the account staying as it is in `snapshot`.
     pub(super) fn rely_on(&mut self, id: &AccountId, snapshot: Snapshot) {
-        self.basis.push((id.clone(), snapshot));
+        self.held.basis.push((id.clone(), snapshot));
     }
 
     pub(super) fn use_invitation(&mut self, id: &AccountId, invitation: Invitation) {
-        self.invitation = Some((id.clone(), Box::new(invitation)));
+        self.held.invitation = Some((id.clone(), Box::new(invitation)));
     }
 
     /// Refuses the login now if its changes could no longer be made, and spends its invitation
@@ -60,21 +82,21 @@ impl PendingChanges {
         request: &Request<'_>,
         passed: &[Passed],
     ) -> Result<Option<Self>> {
-        if self.changes.is_empty() {
+        if self.held.changes.is_empty() {
             return Ok(None);
         }
         self.rely_on(request.id(), request.snapshot());
         for Passed { id, snapshot, .. } in passed {
             self.rely_on(id, snapshot.clone());
         }
-        if !self.changes_devices() {
+        if !self.held.changes_devices() {
             return Ok(Some(self));
         }
-        let ids = self.ids();
+        let ids = self.held.ids();
         let reserved = self.registry.update_many(&ids, |accounts, transaction| {
             let now = transaction.now.wall;
-            self.basis_holds(&ids, accounts, now)?;
-            let Some((id, _)) = &self.invitation else {
+            self.held.basis_holds(&ids, accounts, now)?;
+            let Some((id, _)) = &self.held.invitation else {
                 return Ok(());
             };
             let gone = "the invitation has expired, or another login has used it";
@@ -84,17 +106,19 @@ impl PendingChanges {
         reserved.map_err(|refusal: Refusal| refusal.telling(Message::NothingChanged))?;
         Ok(Some(self))
     }
+}
 
-    /// Makes all of the changes, or none.
-    pub fn commit(self, login: &Event) -> Result<()> {
-        let (ids, registry) = (self.ids(), self.registry.clone());
+impl Pending for PendingChanges {
+    fn commit(self: Box<Self>, login: &Event) -> Result<()> {
+        let (ids, registry) = (self.held.ids(), self.registry.clone());
         registry.update_many(&ids, |accounts, transaction| {
-            match self.basis_holds(&ids, accounts, transaction.now.wall) {
+            match self.held.basis_holds(&ids, accounts, transaction.now.wall) {
                 // The login itself stands. It only earns no exemption.
-                Err(_) if !self.changes_devices() => return Ok(()),
+                Err(_) if !self.held.changes_devices() => return Ok(()),
+                Err(_) if self.held.are_made(&ids, accounts) => return Ok(()),
                 holds => holds?,
             }
-            for (id, change) in self.changes {
+            for (id, change) in self.held.changes {
                 for (kind, device) in change.apply(&mut accounts[position(&ids, &id)])? {
                     transaction.log(Event {
                         kind,
@@ -109,9 +133,8 @@ impl PendingChanges {
         })
     }
 
-    /// The login has failed, so its invitation counts again, unless that was withdrawn meanwhile.
-    pub fn give_up(self) -> Result<()> {
-        let Some((id, unspent)) = self.invitation else {
+    fn give_up(self: Box<Self>) -> Result<()> {
+        let Some((id, unspent)) = self.held.invitation else {
             return Ok(());
         };
         self.registry.update(&id, |account, _| {
@@ -123,8 +146,23 @@ impl PendingChanges {
         })
     }
 
-    pub fn uses_an_invitation(&self) -> bool {
-        self.invitation.is_some()
+    fn uses_an_invitation(&self) -> bool {
+        self.held.invitation.is_some()
+    }
+}
+
+impl Changes {
+    pub fn attach(self, registry: Arc<Registry>) -> PendingChanges {
+        PendingChanges { registry, held: self }
+    }
+
+    /// Whether the accounts have the devices that these changes add. A host that did not hear the
+    /// reply to its commit sends it again.
+    fn are_made(&self, ids: &[AccountId], accounts: &[Account]) -> bool {
+        self.changes.iter().any(|(id, change)| {
+            let devices = accounts[position(ids, id)].device_ids();
+            matches!(change, Change::Register { device, .. } if devices.contains(&device.id()))
+        })
     }
 
     fn changes_devices(&self) -> bool {

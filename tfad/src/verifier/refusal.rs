@@ -1,6 +1,7 @@
 //! Every way in which a login can end without being admitted.
 
 use tfad_api::audit::{Event, Reason, Verdict};
+use tfad_api::login::Next;
 
 use super::Message;
 use crate::audit::one_line;
@@ -69,6 +70,14 @@ impl Refusal {
             return self;
         }
         self.within(action)
+    }
+
+    /// The login's last step.
+    pub fn next(&self) -> Next {
+        match self.reason {
+            Reason::Unavailable => Next::Unavailable,
+            _ => Next::Refuse,
+        }
     }
 
     /// The audit log's entry for a login that ends with this refusal.

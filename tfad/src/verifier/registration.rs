@@ -38,7 +38,8 @@ impl Registration<'_> {
         let (id, snapshot) = (&self.person.id, self.account.snapshot(self.began));
         let mut enrolment = Enrolment::new(&self.template)?;
         let key = in_groups(&enrolment.key());
-        let mut preamble = self.introduce(&enrolment, key.expose(), dialogue.is_on_a_display)?;
+        let mut preamble =
+            self.introduce(&enrolment, key.expose(), dialogue.manner.is_on_a_display)?;
 
         for tries_left in (0..CONFIRMATION_TRIES).rev() {
             let code = dialogue.ask_for_code_after(&preamble)?;
@@ -91,7 +92,7 @@ fn hand_out_recovery_codes(dialogue: &mut Dialogue<'_>) -> Result<CodeSet> {
     let (set, codes) = CodeSet::generate(RECOVERY_CODES)?;
     let lines: Vec<&str> = codes.iter().map(Secret::expose).collect();
     // A terminal keeps what it has shown, so nobody needs to copy 200 digits against the clock.
-    let last_step = if dialogue.is_on_a_display {
+    let last_step = if dialogue.manner.is_on_a_display {
         "Press Enter when you have saved them: "
     } else {
         "They and the key count only if this login ends in time. They stay on the screen.\n\

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use tfad_config::Handler;
 
-use super::Result;
 use super::checker::Passed;
 use super::request::Request;
+use super::{JoinedHost, Result};
 use crate::account::{Remembered, Scope};
 use crate::registry::Registry;
 
@@ -23,8 +23,9 @@ impl<'a> Remembering<'a> {
     pub fn of(handler: &Handler, request: &'a Request<'a>, registry: &Registry) -> Option<Self> {
         let facts = request.facts;
         let lasts = handler.remember.filter(|_| facts.may_change_things())?;
+        let joined = facts.joined.as_ref().map(JoinedHost::scope);
         let scope = Scope {
-            host: registry.unique_name_of(&facts.host).ok()?,
+            host: joined.or_else(|| registry.unique_name_of(&facts.host).ok())?,
             handler: handler.name.clone(),
             service: facts.service.clone(),
             ruser: facts.ruser.clone(),

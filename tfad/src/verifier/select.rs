@@ -47,11 +47,14 @@ pub fn handler<'c>(
 
     let (account, may_register) = (&request.account, request.facts.may_register());
     let is_invited = account.open_invitation(request.began.wall).is_some();
+    // `register` then tells the user where to go, before they type their invitation here.
+    let is_misplaced = request.facts.elsewhere().is_some() && !account.accepts_codes();
     Ok(match request.unenrolled(config) {
         _ if account.is_enrolled() => &DEVICE,
         _ if is_invited && may_register => &REGISTER,
         Unenrolled::Allow => &ALLOW,
-        Unenrolled::Enroll if may_register => &REGISTER,
+        _ if is_invited && is_misplaced => &REGISTER,
+        Unenrolled::Enroll if may_register || is_misplaced => &REGISTER,
         // Asked for a code like anyone else. Only a recovery code that is left can pass.
         Unenrolled::Enroll | Unenrolled::Deny => &DEVICE,
     })
@@ -66,6 +69,8 @@ fn first_unmet(when: &Conditions, request: &Request<'_>) -> Result<Option<&'stat
     let facts = request.facts;
     let is_service = |name: &String| name.eq_ignore_ascii_case(&facts.service);
     let has_attribute = |key: &String| request.account.attributes.contains_key(key);
+    let has_label =
+        |label: &String| facts.joined.as_ref().is_some_and(|it| it.labels.contains(label));
     let has_key = |wanted: &SshKey| {
         facts.ssh_keys.iter().any(|key| match wanted {
             SshKey::Any => true,
@@ -77,6 +82,8 @@ fn first_unmet(when: &Conditions, request: &Request<'_>) -> Result<Option<&'stat
     let plain = [
         ("user", any(&when.user, |name| name == request.id().name())),
         ("service", any(&when.service, is_service)),
+        ("host", any(&when.host, |pattern| pattern.matches(&facts.host))),
+        ("label", any(&when.label, has_label)),
         ("from", is_from),
         ("local", when.local.is_none_or(|it| it == facts.is_local)),
         ("has", any(&when.has, has_attribute)),

@@ -37,9 +37,11 @@ impl Layout {
         for path in self.config.ancestors().take(2) {
             findings.extend(examine_only_root_writes(path));
         }
+        let joined = self.state_dir.join(paths::JOINED_DIR);
+        let registry = if joined.exists() { &joined } else { &self.state_dir };
         let [key, database] =
-            [paths::KEY_FILE, paths::DATABASE_FILE].map(|name| self.state_dir.join(name));
-        for path in [&self.state_dir, &key, &database] {
+            [paths::KEY_FILE, paths::DATABASE_FILE].map(|name| registry.join(name));
+        for path in [&self.state_dir, &joined, &key, &database] {
             findings.extend(examine_private(path, &self.state_dir));
         }
         for path in self.override_dirs() {

@@ -3,7 +3,7 @@
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Done, Who, methods};
+use super::{Done, JoinedStatus, Who, methods};
 use crate::audit::{Reason, Verdict};
 
 methods! {
@@ -44,6 +44,17 @@ pub struct DaemonStatus {
     pub connections: u32,
     /// The logins since the daemon started.
     pub logins: Vec<LoginCount>,
+    /// Only on a central verifier.
+    pub verifier: Option<VerifierStatus>,
+    /// Only on a host that has joined a verifier. `store` is then that of its local accounts.
+    pub joined: Option<JoinedStatus>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct VerifierStatus {
+    /// The address that hosts connect to. Absent while the port cannot be opened.
+    pub listen: Option<String>,
+    pub connected_host_count: usize,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -101,6 +112,8 @@ pub struct Explain {
     pub rhost: Option<String>,
     pub ruser: Option<String>,
     pub tty: Option<String>,
+    /// On a verifier: the joined host that the login is for. Absent: this machine.
+    pub host: Option<String>,
     /// The key that sshd has accepted, as `TYPE BASE64` or as its `SHA256:` fingerprint. A key that
     /// is given by its fingerprint does not count as hardware.
     pub ssh_key: Option<String>,
@@ -139,6 +152,21 @@ pub struct Explanation {
     /// The outcome and its cause, for people.
     pub detail: String,
     pub override_file: bool,
+}
+
+impl Explanation {
+    /// An explanation with nothing found out yet.
+    pub fn about(who: Who) -> Self {
+        Self {
+            who,
+            skipped: Vec::new(),
+            handler: None,
+            outcome: Outcome::Refuse,
+            reason: None,
+            detail: String::new(),
+            override_file: false,
+        }
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -1,8 +1,11 @@
+use serde::{Deserialize, Serialize};
+
 use crate::client::Error;
 
 /// The kinds of D-Bus error that the daemon returns. An error's message says what happened and,
 /// on further lines, what to do next.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
 pub enum FaultKind {
     /// The caller may not do this.
     Denied,

@@ -70,7 +70,9 @@ fn no_number_of_waiting_tickets_keeps_the_override_out() {
     bench.enroll("bob");
     let (host, running) = (&bench.daemon.host, bench.daemon.running().unwrap());
     let ticket = || Ticket {
-        promise: Promise::Changes(crate::verifier::PendingChanges::new(running.registry.clone())),
+        promise: Promise::Changes(Box::new(crate::verifier::PendingChanges::new(
+            running.registry.clone(),
+        ))),
         issued: host.clock.now(),
         caller_uid: 0,
         typed_name: "bob".into(),

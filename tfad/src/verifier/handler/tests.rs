@@ -41,6 +41,7 @@ fn a_handler_without_a_check_passes_nobody() {
         purpose: Purpose::Login,
         rights: Rights::Anyone,
         host: "host".into(),
+        joined: None,
         service: "sshd".into(),
         ruser: None,
         rhost: None,
