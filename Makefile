@@ -2,6 +2,7 @@
 # make install   installs        make test   every test
 # make man       manual pages    make bench  the benchmark
 # make dist      tarballs        make check  the tests that need no root, for packagers
+# make install-web and make demo-web do the same for the web page.
 
 CARGO ?= cargo
 CARGO_TARGET_DIR ?= target
@@ -11,7 +12,7 @@ debug_dir = $(abspath $(CARGO_TARGET_DIR))/debug
 # Root runs what the user has built, and never cargo itself.
 as_root = tests/as-root env TFA_BUILD_DIR=$(or $(TFA_BUILD_DIR),$(debug_dir))
 
-.PHONY: build demo-packages test-packages test check check-units demo bench build-bench
+.PHONY: build demo-packages test-packages test check check-units demo demo-web bench build-bench
 
 PKG_CONFIG ?= pkg-config
 has_build_tools = echo '\#include <security/pam_appl.h>' | $(CC) $(CPPFLAGS) -E - && $(PKG_CONFIG) --exists openssl libfido2
@@ -26,7 +27,7 @@ SQLITE ?= $(shell $(PKG_CONFIG) --atleast-version=3.45.3 sqlite3 2>/dev/null && 
 cargo = $(strip $(if $(filter system,$(SQLITE)),LIBSQLITE3_SYS_USE_PKG_CONFIG=1) $(CARGO) \
 	$(if $(wildcard vendor),--config packaging/vendored.toml))
 
-cargo_build = $(cargo) build --locked --profile $(PROFILE:debug=dev) -p pam_tfa -p tfa-key -p tfad -p tfactl
+cargo_build = $(cargo) build --locked --profile $(PROFILE:debug=dev) -p pam_tfa -p tfa-key -p tfad -p tfactl -p tfa-web
 
 # The check only advises, since a cross build or a packager may keep these elsewhere. It speaks
 # again after a failure, when cargo's output has pushed it off the screen.
@@ -39,7 +40,7 @@ demo-packages:
 	@tests/install-packages tests/packages-demo.txt
 
 test-packages: demo-packages
-	@tests/install-packages tests/packages.txt
+	@tests/install-packages tests/packages-demo-web.txt tests/packages.txt
 
 # The runner counts a skipped test as passed, so each also adds a line to this file.
 skipped = $(debug_dir)/skipped-tests
@@ -67,6 +68,11 @@ check-units:
 demo: demo-packages
 	$(cargo) build --locked --workspace
 	@$(as_root) $(debug_dir)/tfa-demo
+
+demo-web: demo-packages
+	@tests/install-packages tests/packages-demo-web.txt
+	$(cargo) build --locked --workspace
+	@$(as_root) $(debug_dir)/tfa-demo-web
 
 .PHONY: deny
 deny:

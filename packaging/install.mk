@@ -63,7 +63,7 @@ installed_data = \
 	packaging/tfad.toml:$(DOCDIR)/examples/tfad.toml \
 	packaging/help-desk.rules:$(DOCDIR)/examples/help-desk.rules \
 	packaging/ansible.yml:$(DOCDIR)/examples/ansible.yml \
-	$(foreach page,$(wildcard *.md docs/*.md docs/man/*.md),$(page):$(DOCDIR)/$(page))
+	$(foreach page,$(wildcard *.md docs/*.md docs/images/*.png docs/man/*.md),$(page):$(DOCDIR)/$(page))
 
 # True when the files go into a running systemd's machine, not into a package.
 on_live_systemd = [ -z "$(DESTDIR)" ] && [ -d /run/systemd/system ]
@@ -71,14 +71,20 @@ on_live_systemd = [ -z "$(DESTDIR)" ] && [ -d /run/systemd/system ]
 .PHONY: install uninstall require-build
 
 require-build:
-	@for file in tfad tfactl tfa-key libpam_tfa.so; do \
+	@for file in tfad tfactl tfa-key tfa-web libpam_tfa.so; do \
 		[ -f "$(built)/$$file" ] && continue; \
 		echo "$(built)/$$file is not built." >&2; \
 		echo "Run this first: make$(if $(filter-out release,$(PROFILE)), PROFILE=$(PROFILE))" >&2; \
 		exit 1; \
 	done
 
-# Each file is renamed into place, so that a login during an upgrade never loads half a module.
+# put MODE SOURCE:DESTINATION. Each file is renamed into place, so that a login during an upgrade
+# never loads half a module.
+define_put = put() { \
+	to="$(DESTDIR)$${2\#\#*:}"; echo "install $$to"; \
+	install -D -m "$$1" "$${2%:*}" "$$to.new"; mv -f "$$to.new" "$$to"; \
+}
+
 install: require-build
 	@set -e; umask 022; made=$$(mktemp -d); trap 'rm -r "$$made"' EXIT; \
 	for unit in tfad.service tfa-recheck.service; do \
@@ -86,10 +92,7 @@ install: require-build
 			"packaging/systemd/$$unit.in" >"$$made/$$unit"; \
 	done; \
 	"$(TFACTL_FOR_BUILD)" generate "$$made"; \
-	put() { \
-		to="$(DESTDIR)$${2##*:}"; echo "install $$to"; \
-		install -D -m "$$1" "$${2%:*}" "$$to.new"; mv -f "$$to.new" "$$to"; \
-	}; \
+	$(define_put); \
 	for pair in $(installed_programs); do put 755 "$$pair"; done; \
 	for pair in $(installed_data); do put 644 "$$pair"; done; \
 	mkdir -p "$(DESTDIR)/etc/tfa"
@@ -119,9 +122,10 @@ uninstall:
 	@[ -n "$(DESTDIR)" ] || packaging/selinux/module unload || true
 	@rm -rf "$(DESTDIR)$(selinux_dir)"
 	@set -e; for pair in $(installed_programs) $(installed_data); do rm -fv "$(DESTDIR)$${pair##*:}"; done
-	@rmdir $(patsubst %,"$(DESTDIR)%",/etc/tfa $(helper_dir) $(dir $(selinux_dir)) $(DOCDIR)/examples $(DOCDIR)/docs/man $(DOCDIR)/docs $(DOCDIR)) 2>/dev/null || true
+	@rmdir $(patsubst %,"$(DESTDIR)%",/etc/tfa $(helper_dir) $(dir $(selinux_dir)) $(DOCDIR)/examples $(DOCDIR)/docs/images $(DOCDIR)/docs/man $(DOCDIR)/docs $(DOCDIR)) 2>/dev/null || true
 	@if $(on_live_systemd); then systemctl daemon-reload; fi
 	@[ -n "$(DESTDIR)" ] || echo "The registry and its key stay in /var/lib/tfad, and any configuration in /etc/tfa."
 
 include packaging/packages.mk
 include packaging/selinux.mk
+include packaging/web.mk

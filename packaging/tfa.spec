@@ -17,7 +17,7 @@ Version:        0.1.0
 Release:        1%{?dist}
 Summary:        Second factor for SSH, console, su and sudo logins
 # tfa's own, and then those of the crates that are linked in.
-License:        (MIT OR Apache-2.0) AND 0BSD AND Apache-2.0 AND BSD-3-Clause AND MIT AND Unicode-3.0 AND Zlib
+License:        (MIT OR Apache-2.0) AND 0BSD AND Apache-2.0 AND BSD-3-Clause AND MIT AND MPL-2.0 AND Unicode-3.0 AND Zlib
 %if %{without prebuilt}
 Source0:        tfa-%{version}.tar.gz
 Source1:        tfa-%{version}-vendor.tar.gz
@@ -47,6 +47,19 @@ tfactl.
 Installing it changes no login: "tfactl enroll" registers a device, and
 "tfactl protect" turns the second factor on for a service.
 
+%package web
+Summary:        Invitations by link and approval by passkey, for tfa
+Requires:       tfa = %{version}-%{release}
+Requires(post): systemd
+Requires(preun): systemd
+
+%description web
+A small web page for tfa. Users open a link to add a passkey or an
+authenticator app, and approve a login with the passkey in place of typing a
+code. It needs no app on the phone and no cloud service.
+
+Installing it opens no port: the page is off until it is configured.
+
 %if %{without prebuilt}
 %prep
 %setup -q -a 1
@@ -64,7 +77,7 @@ Installing it changes no login: "tfactl enroll" registers a device, and
 
 %install
 cd "%{?tfa_source}%{!?tfa_source:.}"
-make install DESTDIR="%{buildroot}" PREFIX=%{_prefix} SBINDIR=%{_sbindir} \
+make install install-web DESTDIR="%{buildroot}" PREFIX=%{_prefix} SBINDIR=%{_sbindir} \
     PAMDIR=%{_libdir}/security DOCDIR=%{_docdir}/tfa
 install -D -m 644 -t "%{buildroot}%{_datadir}/licenses/tfa" LICENSE-APACHE LICENSE-MIT \
     packaging/debian/copyright
@@ -116,6 +129,31 @@ if [ "$1" -eq 0 ]; then
     echo "The registry and its key stay in /var/lib/tfad: a new install finds every device again."
     echo "To destroy them: rm -r /var/lib/tfad"
 fi
+
+%post web
+systemd-sysusers tfa-web.conf
+if [ -d /run/systemd/system ]; then
+    systemctl daemon-reload || :
+    systemctl try-restart tfa-web.service || :
+fi
+if [ "$1" -eq 1 ]; then
+    echo "tfa-web is installed, and is off. Add [web] to /etc/tfa/tfad.toml (see tfa-web(8)), then:"
+    echo "    tfactl reload"
+    echo "    systemctl enable --now tfa-web"
+fi
+
+%preun web
+if [ "$1" -eq 0 ]; then
+    systemctl --quiet disable tfa-web.service || :
+    if [ -d /run/systemd/system ]; then systemctl stop tfa-web.service || :; fi
+fi
+
+%files web
+%dir /etc/tfa-web
+%{_sbindir}/tfa-web
+%{_prefix}/lib/systemd/system/tfa-web.service
+%{_prefix}/lib/sysusers.d/tfa-web.conf
+%{_mandir}/man8/tfa-web.8*
 
 %files
 %license %{_datadir}/licenses/tfa

@@ -2,6 +2,7 @@
 
 mod ansible;
 mod cockpit;
+mod ntfy;
 mod openvpn;
 mod postfix;
 

@@ -8,7 +8,7 @@ mod exec;
 mod limits;
 mod reload;
 mod remember;
-mod servers;
+pub mod servers;
 mod webhook;
 
 use tfa_tests::{Attempt, Rig, Status};

@@ -99,7 +99,7 @@ fn circles(imports: &Imports) -> Vec<String> {
 fn no_sibling_modules_import_each_other() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap();
     let mut found = Vec::new();
-    for folder in ["tfactl/src", "tfad/src", "tfad/api/src"] {
+    for folder in ["tfactl/src", "tfad/src", "tfad/api/src", "tfad/web/src"] {
         let mut imports = Imports::new();
         read_folder(&root.join(folder), &[], &mut imports);
         assert!(!imports.is_empty(), "{folder}");

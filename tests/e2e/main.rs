@@ -36,3 +36,4 @@ mod throttle;
 mod troubleshooting;
 mod verdicts;
 mod waiting_changes;
+mod web;

@@ -45,17 +45,22 @@ fn cache() -> &'static Path {
     Path::new(env!("CARGO_TARGET_TMPDIR"))
 }
 
-/// Not in `target/dist`, where it would replace a release package.
-fn package(format: &str) -> PathBuf {
+/// Makes the packages `tfa` and `tfa-web`. Not in `target/dist`, where they would replace a release.
+fn packages(format: &str) -> [PathBuf; 2] {
     let dir = cache().join(format);
     let _ = fs::remove_dir_all(&dir);
     make(&[format, &format!("DISTDIR={}", dir.display())]).ok();
-    let made: Vec<_> = fs::read_dir(dir).unwrap().collect();
-    assert_eq!(made.len(), 1, "{made:?}");
-    made[0].as_ref().unwrap().path()
+    let mut made = Vec::from_iter(fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path()));
+    made.sort_by_key(|path| path.as_os_str().len());
+    made.try_into().unwrap()
 }
 
+static DEBS: LazyLock<[PathBuf; 2]> = LazyLock::new(|| packages("deb"));
+
 fn deb() -> &'static Path {
-    static DEB: LazyLock<PathBuf> = LazyLock::new(|| package("deb"));
-    &DEB
+    &DEBS[0]
+}
+
+pub fn web_deb() -> &'static Path {
+    &DEBS[1]
 }

@@ -3,7 +3,10 @@
 mod builder;
 mod syslog;
 
+use std::fs::File;
 use std::io::{BufRead, BufReader};
+use std::net::TcpListener;
+use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
@@ -53,6 +56,15 @@ impl Host {
 
     /// A command that runs on the host, as root.
     pub fn command(&self, program: &str) -> Command {
+        self.enter(&["--net"], program)
+    }
+
+    /// As [`command`](Self::command), but on this machine's network, where a browser can reach it.
+    pub fn command_on_our_network(&self, program: &str) -> Command {
+        self.enter(&[], program)
+    }
+
+    fn enter(&self, more_namespaces: &[&str], program: &str) -> Command {
         let keeper = self.keeper.pid();
         let mut nsenter = Command::new("nsenter");
         nsenter.env_clear().envs(ENVIRONMENT);
@@ -60,8 +72,19 @@ impl Host {
         nsenter.arg(format!("--pid=/proc/{keeper}/ns/pid_for_children"));
         // Without these, a command would leave a chroot that the tests run in.
         nsenter.args(["--root", "--wd"]);
-        nsenter.args(["--mount", "--net", "--uts", "--ipc", "--", program]);
+        nsenter.args(more_namespaces).args(["--mount", "--uts", "--ipc", "--", program]);
         nsenter
+    }
+
+    /// A free port on the host's loopback, at which this process listens.
+    pub fn listen(&self) -> TcpListener {
+        let network = File::open(format!("/proc/{}/ns/net", self.keeper.pid())).unwrap();
+        let bind = move || {
+            // SAFETY: the descriptor is open, and only this short-lived thread changes its network.
+            assert_eq!(unsafe { libc::setns(network.as_raw_fd(), libc::CLONE_NEWNET) }, 0);
+            TcpListener::bind("127.0.0.1:0").unwrap()
+        };
+        std::thread::spawn(bind).join().unwrap()
     }
 
     /// Runs a bash script as root. It stops at the first command that fails.

@@ -49,6 +49,8 @@
 //! It is built once for each test process. `TFA_BUILD_DIR=target/release` tests the build in that
 //! directory instead, as it is.
 
+mod browser;
+pub mod demo;
 mod device;
 mod host;
 pub mod pam;
@@ -60,7 +62,9 @@ mod race;
 mod rig;
 mod security_key;
 mod terminal;
+pub mod web;
 
+pub use crate::browser::Browser;
 pub use crate::device::{Device, unix_time};
 pub use crate::host::{Host, HostBuilder};
 pub use crate::pam::{Attempt, Login, Outcome, Status};

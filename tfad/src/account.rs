@@ -12,6 +12,7 @@ pub mod key;
 mod key_bytes;
 mod merge;
 pub mod otp;
+pub mod passkey;
 pub mod snapshot;
 pub mod throttle;
 
@@ -26,6 +27,7 @@ use self::codes::CodeSet;
 use self::device::Device;
 use self::fleet::{HostInvitation, HostRecord, VerifierRecord};
 pub use self::key_bytes::KeyBytes;
+use self::passkey::Passkey;
 use self::throttle::Throttle;
 use crate::clock::Moment;
 
@@ -97,6 +99,10 @@ pub struct Account {
     pub host_invitation: Option<Box<HostInvitation>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub verifier: Option<Box<VerifierRecord>>,
+    /// Format 2: an invitation to add a passkey beside the account's devices. Any change of its
+    /// devices or recovery codes ends it, and no restore brings it back.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub passkey_invitation: Option<Invitation>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -160,6 +166,12 @@ impl Account {
         self.devices.iter().filter(move |device| device.is_usable(now))
     }
 
+    /// The passkeys that the site with this host name has made, usable or not.
+    pub fn passkeys(&self, site: &str) -> impl Iterator<Item = (&Device, &Passkey)> {
+        let passkeys = self.devices.iter().filter_map(|it| Some((it, it.as_passkey()?)));
+        passkeys.filter(move |(_, passkey)| passkey.site == site)
+    }
+
     pub fn device_mut(&mut self, name: &str) -> Option<&mut Device> {
         self.devices.iter_mut().find(|device| device.name == name)
     }
@@ -194,6 +206,7 @@ impl Account {
     pub fn add_device(&mut self, device: Device) -> Result<(), AddError> {
         self.has_room_for(&device.name)?;
         self.devices.push(device);
+        self.passkey_invitation = None;
         self.set_invitation(None);
         Ok(())
     }
@@ -224,6 +237,7 @@ impl Account {
 
     /// Ends the recovery and scratch codes that the account had.
     pub fn set_recovery(&mut self, codes: Option<CodeSet>) {
+        self.passkey_invitation = None;
         if let Some(old) = std::mem::replace(&mut self.recovery, codes) {
             self.retire(old.id());
         }
@@ -241,6 +255,13 @@ impl Account {
     /// The invitation, unless it has expired or its code is spent.
     pub fn open_invitation(&self, now: Timestamp) -> Option<&Invitation> {
         self.invitation.as_ref().filter(|it| now < it.expires && it.code.left() > 0)
+    }
+
+    /// The open invitation that has this code: the one for the first device, or for a passkey.
+    pub fn invitation_with(&self, code: &str, now: Timestamp) -> Option<&Invitation> {
+        let invitation =
+            if self.is_enrolled() { &self.passkey_invitation } else { &self.invitation };
+        invitation.as_ref().filter(|it| now < it.expires && it.code.holds(code))
     }
 
     /// Spends the invitation's code. Returns whether the invitation was open.
@@ -266,6 +287,7 @@ impl Account {
     /// Ends this account's exemptions, and those that its devices granted to others.
     pub fn forget(&mut self) {
         self.remembered.clear();
+        self.passkey_invitation = None;
         self.revocations += 1;
     }
 

@@ -10,6 +10,7 @@ pub mod import;
 pub mod joining;
 pub mod keys;
 pub mod lifecycle;
+pub mod links;
 mod listed;
 pub mod permit;
 pub mod tokens;

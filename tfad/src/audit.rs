@@ -68,7 +68,7 @@ impl Audit {
 
     pub fn emit(&self, event: &Event) {
         let severity = match (event.verdict, &event.reason) {
-            (_, Some(Reason::Override)) => Severity::Critical,
+            (_, Some(Reason::Override | Reason::ApprovalDenied)) => Severity::Critical,
             (Some(Verdict::Unavailable), _) => Severity::Error,
             (Some(Verdict::Refuse), _) => Severity::Warning,
             (Some(Verdict::Pass | Verdict::Exempt), _) => Severity::Info,

@@ -11,6 +11,7 @@ mod polkit;
 pub mod socket;
 mod standard;
 pub mod system;
+mod web;
 
 use std::io;
 use std::time::{Duration, Instant};
@@ -18,7 +19,7 @@ use std::time::{Duration, Instant};
 use serde::Serialize;
 use tfad_api::admin::dictionary::Dictionary;
 use tfad_api::wire::invalid;
-use tfad_api::{OBJECT_PATH, admin as admin_api, limits, login as login_api};
+use tfad_api::{OBJECT_PATH, admin as admin_api, limits, login as login_api, web as web_api};
 use zbus::Message;
 use zbus::message::{Flags, Type};
 use zbus::wire::DynamicType;
@@ -94,23 +95,24 @@ fn serve(daemon: &Daemon, caller: &Caller, link: &mut impl Link) -> io::Result<(
             login_api::ANSWER | login_api::CANCEL if of_login => {
                 link.fail(&call, INVALID_ARGS, "no login is under way on this connection")
             }
-            _ if is_call(&call, admin_api::INTERFACE, method) => {
-                serve_admin(&mut session, link, &call, method)
+            _ => {
+                let of = |interface| is_call(&call, interface, method);
+                let of_admin = methods::named(method).filter(|_| of(admin_api::INTERFACE));
+                match of_admin.or_else(|| web::named(method).filter(|_| of(web_api::INTERFACE))) {
+                    Some(serve) => serve_method(&mut session, link, &call, serve),
+                    None => standard::refuse(link, &call),
+                }
             }
-            _ => standard::refuse(link, &call),
         }?;
     }
 }
 
-fn serve_admin(
+fn serve_method(
     session: &mut Session<'_>,
     link: &mut impl Link,
     call: &Message,
-    method: &str,
+    serve: methods::Serve,
 ) -> io::Result<()> {
-    let Some(serve) = methods::named(method) else {
-        return standard::refuse(link, call);
-    };
     let body = call.body();
     let Ok(arguments) = body.deserialize::<Dictionary<'_>>() else {
         return link.fail(call, INVALID_ARGS, "this method takes one a{sv}");

@@ -1,5 +1,7 @@
 //! Accounts in and out of the store: sealed on the way in, one transaction for each change.
 
+mod approvals;
+mod filed;
 mod fleet;
 mod format;
 pub mod hosts;
@@ -21,6 +23,7 @@ use tfad_api::admin::{Log, LogPage, StoreStatus};
 use tfad_api::audit::Event;
 use zeroize::Zeroizing;
 
+pub use self::filed::Filed;
 use self::key::{Key, KeyFiles};
 pub use self::names::Role;
 use self::names::{Names, VIRTUAL};

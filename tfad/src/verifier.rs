@@ -5,6 +5,7 @@
 //! can become an [`Admission`].
 
 pub mod budget;
+mod approval;
 mod checker;
 mod dialogue;
 mod explain;

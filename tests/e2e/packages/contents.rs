@@ -6,17 +6,19 @@ use std::fs;
 use tempfile::TempDir;
 use tfa_tests::product;
 
-use super::{deb, make, package, script};
+use super::{deb, make, packages, script, web_deb};
 
 fn unpacked_deb() -> TempDir {
     let dir = tempfile::tempdir().unwrap();
-    script(r#"dpkg-deb --extract "$1" "$2""#, &[deb(), dir.path()]).ok();
+    for deb in [deb(), web_deb()] {
+        script(r#"dpkg-deb --extract "$1" "$2""#, &[deb, dir.path()]).ok();
+    }
     dir
 }
 
 #[test]
 fn lintian_finds_no_error() {
-    script(r#"lintian --allow-root --fail-on error "$1""#, &[deb()]).ok();
+    script(r#"lintian --allow-root --fail-on error "$@""#, &[deb(), web_deb()]).ok();
 }
 
 #[test]
@@ -38,10 +40,12 @@ fn the_rpm_holds_the_same_files_as_the_deb() {
             .map(|line| line.replace("zsh/vendor-completions", "zsh/site-functions"))
             .collect()
     };
-    let in_deb = comparable(script(in_deb, &[deb()]).ok().stdout);
-    let in_rpm = script(in_rpm, &[&package("rpm"), database.path()]);
-    assert_eq!(in_deb, comparable(in_rpm.ok().stdout));
-    assert!(in_deb.contains("-rw-r--r-- pam_tfa.so"), "{in_deb:?}");
+    let debs = [(deb(), "-rw-r--r-- pam_tfa.so"), (web_deb(), "-rwxr-xr-x /usr/sbin/tfa-web")];
+    for ((deb, file), rpm) in debs.into_iter().zip(packages("rpm")) {
+        let in_deb = comparable(script(in_deb, &[deb]).ok().stdout);
+        assert_eq!(in_deb, comparable(script(in_rpm, &[&rpm, database.path()]).ok().stdout));
+        assert!(in_deb.contains(file), "{in_deb:?}");
+    }
 }
 
 #[test]
@@ -50,6 +54,12 @@ fn systemd_rates_the_exposure_of_the_service_at_two_or_less() {
         r#"systemd-analyze security --offline=yes --threshold=20 $(find "$1" -name tfad.service)"#;
     let rating = script(rate, &[unpacked_deb().path()]);
     rating.ok().says("Overall exposure level");
+}
+
+#[test]
+fn systemd_rates_the_exposure_of_the_web_page_at_one_and_a_half_or_less() {
+    let rate = r#"systemd-analyze security --offline=yes --threshold=15 $(find "$1" -name tfa-web.service)"#;
+    script(rate, &[unpacked_deb().path()]).ok().says("Overall exposure level");
 }
 
 #[test]
@@ -67,7 +77,7 @@ fn the_manual_page_names_every_key_of_the_configuration() {
     let page = fs::read_to_string(product::source("docs/man/tfad.toml.5.md")).unwrap();
     let words: BTreeSet<_> = page.split(|c: char| !c.is_alphanumeric() && c != '_').collect();
     let fields = r"cd tfad/config/src
-        sed -nE 's/^    pub ([a-z_]+): .*/\1/p' lib.rs settings.rs condition.rs action.rs outside.rs";
+        sed -nE 's/^    pub ([a-z_]+): .*/\1/p' lib.rs settings.rs condition.rs action.rs outside.rs web.rs";
     let keys = script(fields, &[]).ok().says("free_attempts").stdout;
     let missing: Vec<_> = keys.lines().filter(|key| !words.contains(key)).collect();
     assert!(missing.is_empty(), "tfad.toml(5) lacks {missing:?}");

@@ -99,7 +99,7 @@ impl Machine {
         self.await_boot(old_init);
     }
 
-    fn command(&self, script: &str) -> Command {
+    pub fn command(&self, script: &str) -> Command {
         let init = self.init().expect("the machine has stopped");
         let mut nsenter = Command::new("nsenter");
         nsenter.args(["--all", &format!("--target={init}"), "env", "-i"]);

@@ -25,6 +25,7 @@ pub const SERVERS: &[&str] = &[
     "cockpit-ws",
     "cockpit-bridge",
     "curl",
+    "ntfy",
     "openvpn",
     "postfix",
 ];

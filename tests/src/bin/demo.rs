@@ -1,24 +1,15 @@
 //! `make demo`: an enrolment and a login over SSH, on a throwaway host.
 
-use std::io::{self, IsTerminal, Write};
-use std::process;
+use std::io::{self, Write};
 
-use tfa_tests::qr::without_colours;
-use tfa_tests::{CODE_PROMPT, Device, Host, PASSWORD, Terminal};
+use tfa_tests::demo::{Shown, exit_on_failure, has_a_user, heading, show};
+use tfa_tests::{CODE_PROMPT, Device, Host, PASSWORD};
 
 const PASSWORD_PROMPT: &str = "Password: ";
 const GREETING: &str = "Logged in as alice";
 
 fn main() {
-    // The host ends with this process, so a failure has nothing to unwind.
-    std::panic::set_hook(Box::new(|panic| {
-        let formatted = panic.payload().downcast_ref().map(String::as_str);
-        let cause = formatted.or(panic.payload().downcast_ref().copied());
-        let cause = cause.unwrap_or_default();
-        eprintln!("\nThe demo failed: {cause}");
-        process::exit(1);
-    }));
-
+    exit_on_failure();
     println!("Starting a throwaway host with a system bus, tfad, sshd and the user alice.");
     println!("It lives in memory, and changes nothing on this machine.");
     let host = Host::builder().protect(&["sshd"]).start();
@@ -43,20 +34,6 @@ fn main() {
     println!("\nThe code worked once, and its replay was refused. The host is gone now.");
 }
 
-fn heading(text: &str) {
-    println!("\n== {text} ==\n");
-}
-
-fn show(host: &Host, command: &str) -> String {
-    let output = host.sh(command).ok().stdout;
-    print!("# {command}\n{output}");
-    output
-}
-
-fn has_a_user() -> bool {
-    io::stdin().is_terminal() && io::stdout().is_terminal()
-}
-
 /// A code from the user's phone, or else `computed()`.
 fn obtain_code(request: &str, computed: impl Fn() -> String) -> String {
     let mut typed = String::new();
@@ -68,50 +45,6 @@ fn obtain_code(request: &str, computed: impl Fn() -> String) -> String {
     match typed.trim() {
         "" => computed(),
         typed => typed.to_owned(),
-    }
-}
-
-/// A program on the host, whose screen is copied to ours.
-struct Shown {
-    terminal: Terminal,
-    copied: usize,
-}
-
-impl Shown {
-    fn new(terminal: Terminal) -> Self {
-        Self { terminal, copied: 0 }
-    }
-
-    /// Copies the screen up to `end`.
-    fn copy(&mut self, end: impl Fn(&str) -> usize) {
-        let screen = self.terminal.screen();
-        let end = end(&screen).max(self.copied);
-        let text = &screen[self.copied..end];
-        match io::stdout().is_terminal() {
-            true => print!("{text}"),
-            false => print!("{}", without_colours(text)),
-        }
-        self.copied = end;
-    }
-
-    /// Waits for one of `texts`, and copies the lines that are complete.
-    fn until<'a>(&mut self, texts: &[&'a str]) -> &'a str {
-        let found = self.terminal.expect_any(texts);
-        self.copy(|screen| screen.rfind('\n').map_or(0, |at| at + 1));
-        found
-    }
-
-    /// Answers a hidden prompt, and shows what was typed all the same.
-    fn type_hidden(&mut self, answer: &str) {
-        self.copy(str::len);
-        print!("[{answer}]");
-        self.terminal.send_hidden(answer);
-    }
-
-    fn finish(mut self) -> i32 {
-        let status = self.terminal.finish().status;
-        self.copy(str::len);
-        status
     }
 }
 

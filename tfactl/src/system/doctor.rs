@@ -13,6 +13,7 @@ pub mod selinux;
 pub mod sshd;
 pub mod stacks;
 mod unprotected;
+pub mod web;
 
 use std::fmt;
 

@@ -2,6 +2,8 @@ use std::path::PathBuf;
 
 use serde_json::json;
 use tfad_api::admin::{DaemonStatus, Status};
+use tfad_api::web::GetSettings;
+use tfad_config::Web;
 
 use crate::context::Context;
 use crate::error::{Answer, Error, Result};
@@ -9,6 +11,7 @@ use crate::system::doctor::files::Layout;
 use crate::system::doctor::stacks::{self, Verdict};
 use crate::system::doctor::{
     self, Finding, Findings, Severity, accounts, daemon, lockouts, orphans, permissions, selinux,
+    web,
 };
 use crate::system::pam::role::Role;
 use crate::system::pam::stack::{Stack, Tree};
@@ -20,8 +23,8 @@ use crate::ui::output::{count, escape};
 ///
 /// For every PAM service that names the module, works out whether a login can pass without the
 /// password or without the second factor. Also checks sshd's settings, the daemon and its store,
-/// the clock, owners and modes, SELinux, override files, and the accounts. The exit status is 1 if
-/// there is a problem; warnings alone leave it 0.
+/// the clock, owners and modes, SELinux, override files, the accounts, and the web page with its
+/// certificate. The exit status is 1 if there is a problem; warnings alone leave it 0.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  tfactl doctor")]
 pub struct Args {
@@ -103,6 +106,12 @@ fn examine_host(context: &mut Context, findings: &mut Findings) -> Result<Vec<(S
     findings.extend(layout.examine());
     findings.extend(selinux::examine_access(status.as_ref()));
     findings.extend(selinux::examine_booleans(status.as_ref()));
+    if let Some(status) = &status
+        && let Ok(settings) = context.client()?.web(&GetSettings {})
+        && let Ok(settings) = Web::from_settings(settings)
+    {
+        findings.extend(web::examine(&settings, status));
+    }
     findings.extend(daemon::examine_clock());
     if let Some(journal) = Journal::load()? {
         let message = format!("a trial of {} is open", journal.services.join(", "));

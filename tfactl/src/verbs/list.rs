@@ -95,6 +95,7 @@ fn device_row(device: &DeviceInfo) -> [String; 6] {
         CredentialKind::Totp => codes(format!("{}s", device.period_seconds.unwrap_or_default())),
         CredentialKind::Hotp => codes(format!("counter {}", device.counter.unwrap_or_default())),
         CredentialKind::Key => format!("security key {}", device.algorithm),
+        CredentialKind::Passkey => format!("passkey {}", device.algorithm),
     };
     let pin = if device.has_pin { " PIN" } else { "" };
     let name = match &device.serial {

@@ -53,7 +53,15 @@ pub struct Done {}
 
 impl Client {
     pub fn admin<M: Method>(&mut self, method: &M) -> Result<M::Reply, Error> {
-        let reply = self.call(INTERFACE, M::NAME, &dictionary::encode(method)?)?;
+        self.call_method(INTERFACE, method)
+    }
+
+    pub(crate) fn call_method<M: Method>(
+        &mut self,
+        interface: &str,
+        method: &M,
+    ) -> Result<M::Reply, Error> {
+        let reply = self.call(interface, M::NAME, &dictionary::encode(method)?)?;
         let body = reply.body();
         Ok(dictionary::decode(body.deserialize().map_err(invalid)?)?)
     }

@@ -19,6 +19,8 @@ pub mod paths;
 pub mod secret;
 #[cfg(feature = "admin")]
 pub mod syslog;
+#[cfg(feature = "admin")]
+pub mod web;
 pub mod wire;
 
 /// The daemon's name on the system bus.

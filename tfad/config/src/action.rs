@@ -6,7 +6,7 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use crate::settings::six;
-use crate::{Conditions, Email, Exec, Kinds, Text, Webhook, values};
+use crate::{Conditions, Email, Exec, Kinds, Placeholder, Text, Webhook, values};
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -61,13 +61,21 @@ impl Handler {
         })
     }
 
+    /// The `for_user` of its action `approval`.
+    pub fn second_person(&self) -> Option<&Text> {
+        self.prepare().find_map(|action| match action {
+            Action::Approval { for_user } => for_user.as_ref(),
+            _ => None,
+        })
+    }
+
     /// Whether Verify leaves the verdict to the device that Prepare asks for. Any other check needs
     /// a typed response.
     pub fn checks_only_the_asked_device(&self) -> bool {
         let checks: Vec<&Action> = self.verify().filter(|action| action.is_check()).collect();
         match (self.prepare().next_back(), checks.as_slice()) {
             (Some(Action::Device { for_user: asked, .. }), [Action::Device { for_user, .. }]) => {
-                for_user.is_none() || for_user == asked
+                for_user.is_none() || for_user.as_ref() == asked.as_ref().or(self.second_person())
             }
             _ => false,
         }
@@ -105,6 +113,9 @@ pub enum Action {
         #[serde(default)]
         kind: Kinds,
     },
+    Approval {
+        for_user: Option<Text>,
+    },
     Compare {
         field: String,
     },
@@ -132,6 +143,7 @@ impl Action {
             Self::Say { .. } => "say",
             Self::Ask { .. } => "ask",
             Self::Device { .. } => "device",
+            Self::Approval { .. } => "approval",
             Self::Compare { .. } => "compare",
             Self::Email(_) => "email",
             Self::Webhook(_) => "webhook",
@@ -150,6 +162,13 @@ impl Action {
         }
     }
 
+    /// Whether this is a mail or a webhook that carries the link of a request for approval.
+    pub fn sends_the_link(&self) -> bool {
+        let mut placeholders = self.texts().into_iter().flat_map(Text::placeholders);
+        matches!(self, Self::Email(_) | Self::Webhook(_))
+            && placeholders.any(|placeholder| *placeholder == Placeholder::ApprovalUrl)
+    }
+
     pub(crate) fn texts(&self) -> Vec<&Text> {
         match self {
             Self::Allow { message } | Self::Deny { message } => message.iter().collect(),
@@ -157,9 +176,9 @@ impl Action {
             | Self::Say { message: text }
             | Self::Ask { message: text, .. } => vec![text],
             Self::Generate { .. } | Self::Compare { .. } => vec![],
-            Self::Device { for_user, .. } | Self::Register { for_user, .. } => {
-                for_user.iter().collect()
-            }
+            Self::Device { for_user, .. }
+            | Self::Approval { for_user }
+            | Self::Register { for_user, .. } => for_user.iter().collect(),
             Self::Deregister { device, for_user } => device.iter().chain(for_user).collect(),
             Self::Email(email) => email.texts(),
             Self::Webhook(webhook) => webhook.texts(),

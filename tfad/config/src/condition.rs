@@ -1,5 +1,6 @@
 //! A handler's `when` and `unless`.
 
+use std::fmt;
 use std::net::IpAddr;
 
 use glob::{MatchOptions, Pattern};
@@ -42,6 +43,12 @@ pub struct Network(IpNet);
 impl Network {
     pub fn contains(&self, address: IpAddr) -> bool {
         self.0.contains(&address.to_canonical())
+    }
+}
+
+impl fmt::Display for Network {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(formatter)
     }
 }
 

@@ -12,12 +12,13 @@ mod settings;
 mod text;
 mod validate;
 mod values;
+mod web;
 
 use serde::Deserialize;
 use toml::Spanned;
 
 pub use self::action::{Action, Handler};
-pub use self::condition::{Conditions, SshKey, is_label};
+pub use self::condition::{Conditions, Network, SshKey, is_label};
 pub use self::database::{Database, Server, SslMode};
 pub use self::kind::{Kind, Kinds};
 pub use self::needs::{Need, REFUSES_LOGINS, Thing, how_to_let_read};
@@ -25,6 +26,7 @@ pub use self::outside::{Email, Exec, Expect, HttpMethod, Json, Webhook};
 pub use self::read::{Error, load, parse, read_text};
 pub use self::settings::{Smtp, Store, Template, Throttle, Tls, Unenrolled, Verifier};
 pub use self::text::{Placeholder, Text, is_field_name};
+pub use self::web::{Site, Web};
 
 /// The template that exists even if the file does not define it.
 const BUILT_IN_TEMPLATE: &str = "default";
@@ -54,6 +56,7 @@ pub struct Config {
     templates: Vec<Spanned<Template>>,
     pub smtp: Option<Smtp>,
     pub store: Store,
+    pub web: Option<Web>,
     #[serde(rename = "handler")]
     handlers: Vec<Spanned<Handler>>,
 }

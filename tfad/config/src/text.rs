@@ -19,6 +19,10 @@ pub enum Placeholder {
     Credentials,
     Storage(String),
     Account(String),
+    /// The link that the action `approval` has made for sending.
+    ApprovalUrl,
+    /// An attribute of the account that `approval` asks.
+    Approver(String),
 }
 
 #[derive(Clone, PartialEq, Eq)]
@@ -141,13 +145,16 @@ impl FromStr for Placeholder {
             ("host", _) => Self::Host,
             ("response", _) => Self::Response,
             ("credentials", _) => Self::Credentials,
+            ("approval.url", _) => Self::ApprovalUrl,
+            (_, Some(("approver", key))) if is_field_name(key) => Self::Approver(key.into()),
             (_, Some(("storage", field))) if is_field_name(field) => Self::Storage(field.into()),
             (_, Some(("account", key))) if is_field_name(key) => Self::Account(key.into()),
             _ => {
                 return Err(format!(
                     "unknown placeholder {{{name}}}; there are {{user}}, {{ruser}}, {{service}}, \
-                     {{rhost}}, {{host}}, {{response}}, {{credentials}}, {{storage.NAME}} and \
-                     {{account.NAME}}, and {{{{{name}}}}} is plain text"
+                     {{rhost}}, {{host}}, {{response}}, {{credentials}}, {{storage.NAME}}, \
+                     {{account.NAME}}, {{approval.url}} and {{approver.NAME}}, and \
+                     {{{{{name}}}}} is plain text"
                 ));
             }
         })
@@ -164,6 +171,8 @@ impl fmt::Display for Placeholder {
             Self::Host => formatter.write_str("{host}"),
             Self::Response => formatter.write_str("{response}"),
             Self::Credentials => formatter.write_str("{credentials}"),
+            Self::ApprovalUrl => formatter.write_str("{approval.url}"),
+            Self::Approver(key) => write!(formatter, "{{approver.{key}}}"),
             Self::Storage(field) => write!(formatter, "{{storage.{field}}}"),
             Self::Account(key) => write!(formatter, "{{account.{key}}}"),
         }

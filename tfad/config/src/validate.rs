@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use toml::Spanned;
 
 use crate::{
-    Action, Conditions, Config, Handler, Kind, Kinds, Placeholder, Smtp, Text, is_field_name,
+    Action, Conditions, Config, Handler, Kind, Kinds, Placeholder, Smtp, Text, Web, is_field_name,
 };
 
 /// A mistake's offset in the file, and its description.
@@ -33,6 +33,9 @@ pub fn config(config: &Config, text: &str) -> Result<(), Mistake> {
     }
     if let Some(Err(cause)) = config.smtp.as_ref().map(Smtp::validate) {
         return section("[smtp]", cause);
+    }
+    if let Some(Err(cause)) = config.web.as_ref().map(Web::validate) {
+        return section("[web]", cause);
     }
     let store = &config.store;
     if store.url.is_none() && (store.password_file.is_some() || store.ca_file.is_some()) {
@@ -90,6 +93,7 @@ fn handler(config: &Config, placed: &Spanned<Handler>) -> Result<(), Mistake> {
         ended_by: None,
         changed_by: None,
         checked: false,
+        has_approver: false,
     };
     for action in &handler.prepare {
         walk.prepare(action.get_ref()).map_err(|cause| at(action, cause))?;
@@ -99,6 +103,9 @@ fn handler(config: &Config, placed: &Spanned<Handler>) -> Result<(), Mistake> {
         walk.verify(action.get_ref()).map_err(|cause| at(action, cause))?;
     }
 
+    if walk.has_approver {
+        approval(handler).map_err(|cause| at(placed, cause))?;
+    }
     kinds(handler).map_err(|cause| at(placed, cause))?;
 
     let has_verify = !handler.verify.is_empty();
@@ -121,6 +128,22 @@ fn handler(config: &Config, placed: &Spanned<Handler>) -> Result<(), Mistake> {
         _ => "Prepare must end with allow, deny, ask, device, register or exec",
     };
     Err(at(placed, cause))
+}
+
+/// Validates a handler that has the action `approval`.
+fn approval(handler: &Handler) -> Result<(), &'static str> {
+    let is_about_another = |action: &Action| matches!(action, Action::Device { for_user: Some(it), .. } if Some(it) != handler.second_person());
+    if handler.prepare().chain(handler.verify()).any(is_about_another) {
+        Err(
+            "`device` has another `for_user` than `approval`; leave it out to mean the same account",
+        )
+    } else if !handler.checks_only_the_asked_device() {
+        Err("after `approval`, Prepare must end with `device`, and `device` be the only check")
+    } else if !handler.kinds().has(Kind::Passkey) {
+        Err("`approval` needs a passkey, and `kind` takes none")
+    } else {
+        Ok(())
+    }
 }
 
 fn kinds(handler: &Handler) -> Result<(), &'static str> {
@@ -168,7 +191,14 @@ fn conditions(conditions: &Conditions) -> Result<(), String> {
         return Err("the condition `for_user` needs `device_registered`".into());
     }
     match for_user.placeholders().find(|p| {
-        matches!(p, Placeholder::Storage(_) | Placeholder::Response | Placeholder::Credentials)
+        matches!(
+            p,
+            Placeholder::Storage(_)
+                | Placeholder::Response
+                | Placeholder::Credentials
+                | Placeholder::ApprovalUrl
+                | Placeholder::Approver(_)
+        )
     }) {
         Some(early) => Err(format!("{early} has no value yet in a condition")),
         None => Ok(()),
@@ -192,6 +222,8 @@ struct Walk<'a> {
     ended_by: Option<&'static str>,
     changed_by: Option<&'static str>,
     checked: bool,
+    /// Whether `approval` has run.
+    has_approver: bool,
 }
 
 impl<'a> Walk<'a> {
@@ -201,6 +233,13 @@ impl<'a> Walk<'a> {
             Action::Compare { .. } | Action::Deregister { .. } => {
                 return Err(format!("`{}` belongs in Verify", action.name()));
             }
+            Action::Approval { .. } if self.config.web.is_none() => {
+                return Err("`approval` needs a [web] section".into());
+            }
+            Action::Approval { .. } if self.has_approver => {
+                return Err("a handler takes only one `approval`".into());
+            }
+            Action::Approval { .. } => self.has_approver = true,
             Action::Webhook(_) if action.is_check() => {
                 return Err("`expect` makes a check, which belongs in Verify".into());
             }
@@ -221,9 +260,13 @@ impl<'a> Walk<'a> {
 
     fn verify(&mut self, action: &'a Action) -> Result<(), String> {
         self.any(action, matches!(action, Action::Webhook(_)))?;
+        let mut placeholders = action.texts().into_iter().flat_map(Text::placeholders);
+        if placeholders.any(|placeholder| *placeholder == Placeholder::ApprovalUrl) {
+            return Err("{approval.url} belongs in Prepare".into());
+        }
         let ahead = |change: &str| Err(format!("`{change}` must come after every check"));
         match action {
-            Action::Allow { .. } | Action::Ask { .. } => {
+            Action::Allow { .. } | Action::Ask { .. } | Action::Approval { .. } => {
                 return Err(format!("`{}` belongs in Prepare", action.name()));
             }
             Action::Deny { .. } => self.ended_by = Some(action.name()),
@@ -249,6 +292,9 @@ impl<'a> Walk<'a> {
         for placeholder in action.texts().into_iter().flat_map(Text::placeholders) {
             match placeholder {
                 Placeholder::Storage(field) => self.reads(field)?,
+                Placeholder::ApprovalUrl | Placeholder::Approver(_) if !self.has_approver => {
+                    return Err(format!("no earlier action `approval` sets {placeholder}"));
+                }
                 Placeholder::Response if !has_response => {
                     return Err("{response} is only for the webhooks of Verify".into());
                 }

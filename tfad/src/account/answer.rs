@@ -49,6 +49,10 @@ pub enum Proof {
     Key {
         name: String,
     },
+    /// An approval on the web page.
+    Passkey {
+        name: String,
+    },
     RecoveryCode,
     ScratchCode,
     /// A check other than `device`.
@@ -73,7 +77,7 @@ impl Proof {
             Self::Device { length, .. } => Some(*length),
             Self::RecoveryCode => Some(STRONG_DIGITS),
             Self::ScratchCode => Some(SCRATCH_DIGITS),
-            Self::Key { .. } | Self::Response => None,
+            Self::Key { .. } | Self::Passkey { .. } | Self::Response => None,
         }
     }
 }

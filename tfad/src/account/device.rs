@@ -7,6 +7,7 @@ use tfad_api::key::Verification;
 
 use super::key::Key;
 use super::otp::Otp;
+use super::passkey::Passkey;
 use crate::clock::whole_second;
 
 pub const DEFAULT_NAME: &str = "default";
@@ -32,6 +33,8 @@ pub enum Credential {
     Otp(Otp),
     /// Format 2.
     Key(Key),
+    /// Format 2.
+    Passkey(Passkey),
 }
 
 impl Device {
@@ -52,6 +55,7 @@ impl Device {
         match &self.credential {
             Credential::Otp(otp) => otp.secret.id(),
             Credential::Key(key) => key.id(),
+            Credential::Passkey(passkey) => passkey.passkey_id.hash("tfa passkey id"),
         }
     }
 
@@ -70,6 +74,16 @@ impl Device {
         Some(key)
     }
 
+    pub fn as_passkey(&self) -> Option<&Passkey> {
+        let Credential::Passkey(passkey) = &self.credential else { return None };
+        Some(passkey)
+    }
+
+    pub fn as_passkey_mut(&mut self) -> Option<&mut Passkey> {
+        let Credential::Passkey(passkey) = &mut self.credential else { return None };
+        Some(passkey)
+    }
+
     pub fn has_expired(&self, now: Timestamp) -> bool {
         self.expires.is_some_and(|expires| expires <= now)
     }
@@ -84,6 +98,9 @@ impl Device {
         match (&mut self.credential, &other.credential) {
             (Credential::Otp(own), Credential::Otp(other)) => own.merge(other),
             (Credential::Key(own), Credential::Key(other)) => {
+                own.counter = own.counter.max(other.counter)
+            }
+            (Credential::Passkey(own), Credential::Passkey(other)) => {
                 own.counter = own.counter.max(other.counter)
             }
             _ => {}
@@ -118,6 +135,11 @@ impl Device {
                     otp.period().map_or(CredentialKind::Hotp, |_| CredentialKind::Totp),
                     &otp.algorithm,
                 )
+            },
+            Credential::Passkey(passkey) => DeviceInfo {
+                counter: Some(passkey.counter.into()),
+                relying_party: Some(passkey.site.clone()),
+                ..common(CredentialKind::Passkey, &passkey.algorithm())
             },
             Credential::Key(key) => DeviceInfo {
                 counter: Some(key.counter.into()),

@@ -25,6 +25,12 @@ pub struct Values<'a> {
     pub account: &'a BTreeMap<String, String>,
     pub storage: &'a Storage,
     pub response: Option<&'a Secret>,
+    /// After the action `approval`: the link to send, if a request is open.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub approval_url: Option<&'a Secret>,
+    /// After the action `approval`: the attributes of the account that approves.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub approver: Option<&'a BTreeMap<String, String>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
@@ -61,6 +67,10 @@ impl Values<'_> {
             Placeholder::Response => self.response.map(Secret::expose),
             // Only a webhook has read them.
             Placeholder::Credentials => None,
+            Placeholder::ApprovalUrl => self.approval_url.map(Secret::expose),
+            Placeholder::Approver(key) => {
+                self.approver.and_then(|it| it.get(key)).map(String::as_str)
+            }
             Placeholder::Storage(field) => self.storage.get(field).map(Secret::expose),
             Placeholder::Account(key) => self.account.get(key).map(String::as_str),
         }

@@ -1,7 +1,5 @@
 //! Showing accounts, and changing what is not a device.
 
-use std::time::Duration;
-
 use tfad_api::admin::{
     self as api, AccountInfo, AccountPage, Done, FaultKind, Forget, Invite, List, Prove,
     RecoveryCodes, ReplaceRecoveryCodes, SetAttributes, Show, Unlock, Who,
@@ -13,19 +11,19 @@ use tfad_config::is_field_name;
 use zeroize::Zeroizing;
 
 use super::holders::reuse_warning;
+use super::links::{links_to, new_invitation};
 use super::permit::ProvenCode;
 use super::{Fault, Reply, Session, as_argument};
 use crate::account::codes::{CodeSet, RECOVERY_CODES};
 use crate::account::throttle::Throttle;
-use crate::account::{Account, AccountId, Invitation, Remembered};
-use crate::clock::{Moment, millis, whole_second};
+use crate::account::{Account, AccountId, Remembered};
+use crate::clock::{Moment, millis};
 use crate::daemon::Running;
 use crate::host::login;
 use crate::verifier::{Cancelled, Conversation, Dialogue, JoinedHost, Purpose};
 
 const MOST_ATTRIBUTES: usize = 32;
 const LONGEST_ATTRIBUTE: usize = 1024;
-const LONGEST_INVITATION: u64 = 366 * 24 * 60 * 60;
 
 pub fn show(session: &mut Session<'_>, call: Show) -> Reply<AccountInfo> {
     let running = session.running()?;
@@ -166,12 +164,11 @@ pub fn replace_recovery_codes(
 
 pub fn invite(session: &mut Session<'_>, call: Invite) -> Reply<api::Invitation> {
     let id = session.living(&call.who)?;
-    let too_long = || Fault::invalid("an invitation lasts from a second to a year");
-    if !(1..=LONGEST_INVITATION).contains(&call.expires_seconds) {
-        return Err(too_long());
-    }
+    let running = session.running()?;
+    let link = links_to(&running, &id)?;
     let uid = session.uid_of(&id)?;
     session.change(EventKind::Invite, &id, |account, event, transaction| {
+        let (invitation, code) = new_invitation(transaction.now.wall, call.expires_seconds)?;
         if account.is_enrolled() {
             let user = as_argument(&id);
             let remove = format!("run: tfactl remove {user} --all");
@@ -181,21 +178,22 @@ pub fn invite(session: &mut Session<'_>, call: Invite) -> Reply<api::Invitation>
                 let others = "Or have root, or whoever is granted org.tfad.remove,";
                 format!("Add another: tfactl enroll {user} --name NAME\n{others} {remove}")
             };
+            let passkey =
+                link.as_ref().map(|_| format!("For a passkey: tfactl invite {user} --passkey\n"));
+            let advice = passkey.unwrap_or_default() + &advice;
             let advice = reuse_warning(&id, account, uid).unwrap_or(advice);
             let message = format!("{} already has a device\n{advice}", id.name());
             return Err(Fault::exists(message));
         }
-        let expires = transaction.now.wall.checked_add(Duration::from_secs(call.expires_seconds));
-        let expires = whole_second(expires.map_err(|_| too_long())?);
-        let (set, mut codes) = CodeSet::generate(1)?;
+        let expires = invitation.expires;
         // If the former holder had only an invitation, nothing of theirs is left after this.
         account.set_invitation(None);
         uid.inspect(|&uid| account.note_uid(uid));
-        account.set_invitation(Some(Invitation { code: set, expires }));
+        account.set_invitation(Some(invitation));
         event.detail = Some(format!("until {expires}"));
-        let code = codes.pop().unwrap_or_default();
         Ok(api::Invitation {
             who: id.who(),
+            url: link.as_ref().map(|link| link(&code)),
             code,
             expires,
             warning: reuse_warning(&id, account, uid),

@@ -93,6 +93,7 @@ fn factors(account: &Account, now: Timestamp) -> Vec<(Factor, u64)> {
             let spent = match &device.credential {
                 Credential::Otp(otp) => otp.next,
                 Credential::Key(key) => key.counter.into(),
+                Credential::Passkey(_) => 0,
             };
             (Factor::Device(device.id()), spent)
         })

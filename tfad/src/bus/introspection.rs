@@ -2,7 +2,7 @@
 
 use tfad_api::{OBJECT_PATH, admin, login};
 
-use super::methods;
+use super::{methods, web};
 
 pub const INTROSPECTABLE: &str = "org.freedesktop.DBus.Introspectable";
 pub const PEER: &str = "org.freedesktop.DBus.Peer";
@@ -41,8 +41,9 @@ pub fn of(path: &str) -> String {
         xml += &interface(INTROSPECTABLE, [("Introspect", "", "xml:s")]);
         xml += &interface(PEER, [("Ping", "", ""), ("GetMachineId", "", "machine_uuid:s")]);
         xml += &interface(login::INTERFACE, LOGIN);
-        let admin = methods::NAMES.iter().map(|&name| (name, "arguments:a{sv}", "reply:a{sv}"));
-        xml += &interface(admin::INTERFACE, admin);
+        let method = |&name| (name, "arguments:a{sv}", "reply:a{sv}");
+        xml += &interface(admin::INTERFACE, methods::NAMES.iter().map(method));
+        xml += &interface(tfad_api::web::INTERFACE, web::NAMES.iter().map(method));
     } else if let Some(below) = OBJECT_PATH.strip_prefix(path.trim_end_matches('/'))
         && let Some(child) = below.strip_prefix('/').and_then(|rest| rest.split('/').next())
     {

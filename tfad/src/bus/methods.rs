@@ -8,10 +8,10 @@ use super::gate::{self, Need};
 use super::polkit::Action;
 use crate::admin::{
     Fault, Reply, Session, accounts, backup, daemon, devices, holders, hosts, import, joining,
-    keys, lifecycle, tokens,
+    keys, lifecycle, links, tokens,
 };
 
-type Serve = fn(&mut Session<'_>, Dictionary<'_>) -> Reply<Dictionary<'static>>;
+pub type Serve = fn(&mut Session<'_>, Dictionary<'_>) -> Reply<Dictionary<'static>>;
 
 macro_rules! methods {
     ($($method:ident: |$call:pat_param| $need:expr => $serve:path;)*) => {
@@ -45,6 +45,7 @@ methods! {
     Forget: |call| Need::Devices(Action::Unlock, &call.who) => accounts::forget;
     Prove: |_| Need::SelfService => accounts::prove;
     Invite: |call| Need::Account(Action::Enroll, &call.who) => accounts::invite;
+    InvitePasskey: |call| Need::Devices(Action::Enroll, &call.who) => links::invite_passkey;
     Unlock: |call| Need::Account(Action::Unlock, &call.who) => accounts::unlock;
     SetAttributes: |call| Need::Account(Action::Set, &call.who) => accounts::set_attributes;
     Rename: |_| Need::Admin => lifecycle::rename;

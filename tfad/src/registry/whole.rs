@@ -6,7 +6,7 @@ use tfad_api::audit::Event;
 
 use super::hosts::INVITATION;
 use super::strangers::is_stranger;
-use super::{Error, Registry, unseal};
+use super::{Error, Registry, approvals, unseal};
 use crate::backup::{Entry, Source};
 use crate::locks::lock;
 use crate::store::{Record, Writes};
@@ -19,10 +19,12 @@ impl Registry {
 
     /// Every account as of one moment. Logins wait only while the sealed records are copied.
     pub fn snapshot(&self) -> Result<impl Iterator<Item = Result<Entry, Error>>, Error> {
-        let (records, key) = self.with_key(|key| self.store.all(&key.id))?;
-        // An invitation of a host is never restored, since it may be used meanwhile.
-        let records = records.into_iter().filter(|record| !record.name.starts_with(INVITATION));
-        let entries = records.map(move |record| {
+        let (mut records, key) = self.with_key(|key| self.store.all(&key.id))?;
+        // Neither is ever restored, since it may be used meanwhile.
+        records.retain(|record| {
+            !record.name.starts_with(INVITATION) && !record.name.starts_with(approvals::PREFIX)
+        });
+        let entries = records.into_iter().map(move |record| {
             let account = unseal(&key, &record.name, Some(&record.sealed))?;
             Ok(Entry { record: record.name, account })
         });

@@ -143,6 +143,24 @@ impl<'a> Checker<'a> {
             .map_err(|refusal| self.about(owner, refusal.of_device(Some(signed.device.clone()))))
     }
 
+    /// Takes the approval of one of `owner`'s passkeys. Like a key's, it passes during a wait.
+    pub fn approval(&mut self, owner: &AccountId, device_id: &str, is_last: bool) -> Result<()> {
+        let guessed = self.guess(owner, is_last, |account, now| {
+            let gone = || Refusal::unconfirmed("the passkey was removed or disabled meanwhile");
+            let device = account.usable_devices(now).find(|it| it.id() == device_id);
+            Ok(Judgement::Right(Proof::Passkey { name: device.ok_or_else(gone)?.name.clone() }))
+        });
+        guessed.map(drop).map_err(|refusal| self.about(owner, refusal))
+    }
+
+    /// Counts a denial as a wrong answer of the user who asked, and returns its refusal. It must
+    /// not count against a colleague who has denied, whose own logins would then wait.
+    pub fn denial(&mut self, approver: &AccountId, how: &str) -> Result<Refusal> {
+        self.guess(self.request.id(), false, |_, _| Ok(Judgement::Wrong))?;
+        let refusal = Refusal::new(Reason::ApprovalDenied).because(how);
+        Ok(self.about(approver, refusal.telling(Message::ApprovalDenied)))
+    }
+
     /// The refusal of a wrong code, with the cause if the code seems to be an honest one.
     fn wrong_code(
         &self,
@@ -369,6 +387,7 @@ impl<'a> Checker<'a> {
         let (reason, device) = match proof {
             Proof::Device { name, .. } => (Reason::Code, Some(name.clone())),
             Proof::Key { name } => (Reason::Key, Some(name.clone())),
+            Proof::Passkey { name } => (Reason::Approved, Some(name.clone())),
             Proof::RecoveryCode => (Reason::RecoveryCode, None),
             Proof::ScratchCode => (Reason::ScratchCode, None),
             Proof::Response => (Reason::Verified, None),

@@ -6,7 +6,7 @@ use tfad_config::{Action, Config, Handler, Kind, Unenrolled};
 
 use super::factor::Factor;
 use super::request::{Request, for_user_not_permitted};
-use super::{Refusal, Result, Rights, select};
+use super::{Refusal, Result, Rights, approval, select};
 
 pub fn explain(
     config: &Config,
@@ -21,16 +21,17 @@ pub fn explain(
         });
     })?;
     explanation.handler = handler.own_name();
-    let (outcome, detail) = outcome(handler, request, request.unenrolled(config))?;
+    let (outcome, detail) = outcome(config, handler, request)?;
     (explanation.outcome, explanation.detail) = (outcome, detail.into());
     Ok(())
 }
 
 fn outcome(
+    config: &Config,
     handler: &Handler,
     request: &Request<'_>,
-    unenrolled: Unenrolled,
 ) -> Result<(Outcome, &'static str)> {
+    let unenrolled = request.unenrolled(config);
     let refuse = |reason, cause| Err(Refusal::new(reason).because(cause));
     let (facts, account, now) = (request.facts, &request.account, request.began.wall);
     let has_usable_device = account.usable_devices(now).next().is_some();
@@ -67,8 +68,29 @@ fn outcome(
             "the invitation has expired or was used; run `tfactl invite` again",
         ),
         Some(Action::Register { .. }) => Ok((Outcome::Register, "registers a device")),
+        Some(Action::Device { .. }) if handler.second_person().is_some() => match facts.rights {
+            Rights::Anyone => {
+                Ok((Outcome::Ask, "asked for the approval of the account in for_user"))
+            }
+            _ => Err(for_user_not_permitted()),
+        },
+        Some(Action::Device { for_user: None, .. })
+            if approval::site(config, handler, request, account).is_some() =>
+        {
+            Ok((
+                Outcome::Ask,
+                match (factor.keys().is_empty(), factor.takes_device_codes()) {
+                    (true, true) => "asked to approve with a passkey, or for a code",
+                    (true, false) => "asked to approve with a passkey",
+                    (false, _) => {
+                        "asked to touch a security key, or else to approve with a passkey"
+                    }
+                },
+            ))
+        }
         Some(Action::Device { for_user: None, .. }) if has_usable_device => {
             let has_key = account.usable_devices(now).any(|device| device.as_key().is_some());
+            let has_passkey = account.usable_devices(now).any(|it| it.as_passkey().is_some());
             match (factor.keys().is_empty(), factor.takes_device_codes()) {
                 (true, true) => Ok((Outcome::Ask, "asked for a code")),
                 (false, true) => {
@@ -78,6 +100,11 @@ fn outcome(
                 (true, false) if has_key && handler.kinds().has(Kind::Key) => refuse(
                     Reason::NoKey,
                     "only a security key would do, and this login cannot reach one",
+                ),
+                (true, false) if has_passkey && handler.kinds().has(Kind::Passkey) => refuse(
+                    Reason::NoDevice,
+                    "a passkey cannot be used: it needs [web] with the URL that made it, and a \
+                     program that can show a link; at most a recovery code passes",
                 ),
                 (true, false) => {
                     refuse(Reason::NoDevice, "no device is of a kind that the handler takes")

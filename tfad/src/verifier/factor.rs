@@ -1,10 +1,12 @@
-//! The action `device` in Prepare: tries the account's security keys, and then asks for a code.
+//! The action `device` in Prepare: tries the account's security keys, and then asks for a code or
+//! an approval.
 
 use tfad_api::audit::{Event, EventKind, Reason};
 use tfad_api::key::Trouble;
 use tfad_api::secret::Secret;
 use tfad_config::{Handler, Kind, Kinds};
 
+use super::approval::OpenApproval;
 use super::keys::{self, Attempt, SignedBy};
 use super::request::Request;
 use super::{Dialogue, Message, Refusal, Result};
@@ -20,6 +22,8 @@ pub struct Factor<'a> {
     /// The account whose device is asked for.
     account: &'a Account,
     kinds: Kinds,
+    /// The request that a passkey can approve in place of a code.
+    pub approval: Option<&'a OpenApproval<'a>>,
 }
 
 pub enum Given {
@@ -33,7 +37,7 @@ impl<'a> Factor<'a> {
         if !handler.checks_only_the_asked_device() {
             kinds = kinds.without(Kind::Key);
         }
-        Self { request, account, kinds }
+        Self { request, account, kinds, approval: None }
     }
 
     pub fn ask(
@@ -53,7 +57,7 @@ impl<'a> Factor<'a> {
                 let _ = registry.record(Event { kind, reason, device, detail, ..login.clone() });
             }
         };
-        let takes_only_keys = !self.takes_device_codes();
+        let takes_only_keys = !self.takes_device_codes() && self.approval.is_none();
         let may_ask_again = takes_only_keys && !self.request.facts.one_prompt;
         for round in 1..=KEY_ATTEMPTS {
             let trouble = match keys::ask(dialogue, &keys)? {
@@ -109,7 +113,15 @@ impl<'a> Factor<'a> {
     }
 
     fn ask_for_code(&self, dialogue: &mut Dialogue<'_>) -> Result<Given> {
-        if !self.kinds.has(Kind::Code) && !self.kinds.has(Kind::Recovery) {
+        let takes_codes = self.kinds.has(Kind::Code) || self.kinds.has(Kind::Recovery);
+        if let Some(approval) = self.approval {
+            return approval.ask(dialogue, takes_codes).map(Given::Typed);
+        }
+        if !takes_codes && !self.kinds.has(Kind::Key) {
+            let refusal = Refusal::new(Reason::NoDevice).telling(Message::PasskeyNeeded);
+            return Err(refusal.because("the handler takes only a passkey, and none can be used"));
+        }
+        if !takes_codes {
             let refusal = Refusal::new(Reason::NoKey).telling(Message::KeyNeeded);
             return Err(
                 refusal.because("the handler takes no codes, and no security key can be used")

@@ -1,9 +1,12 @@
 //! Runs a handler: Prepare, the user's response, Verify.
 
+mod approving;
+
 use tfad_api::audit::{Event, Reason};
 use tfad_api::secret::Secret;
 use tfad_config::{Action, Exec, Handler, Placeholder, Text, Unenrolled};
 
+use super::approval::OpenApproval;
 use super::checker::Checker;
 use super::dialogue::{inline, only_a_code};
 use super::factor::{Factor, Given};
@@ -35,6 +38,12 @@ pub struct HandlerRun<'a, 'd> {
     response: Option<Secret>,
     /// The key that has answered in place of the user. The response is then empty.
     signed: Option<SignedBy>,
+    /// The request for approval, while Prepare runs.
+    approval: Option<OpenApproval<'a>>,
+    /// The account that the action `approval` has named.
+    approver: Option<Account>,
+    /// The id of the passkey that has approved. The response is then empty.
+    approved_by: Option<String>,
 }
 
 /// How Prepare ended.
@@ -42,6 +51,8 @@ enum Prepared {
     Exempt(Reason),
     Response(Secret),
     Signed(SignedBy),
+    /// By the passkey with this id.
+    Approved(String),
     Registered,
 }
 
@@ -66,6 +77,9 @@ impl<'a, 'd> HandlerRun<'a, 'd> {
             device_owner: request.id().clone(),
             response: None,
             signed: None,
+            approval: None,
+            approver: None,
+            approved_by: None,
         }
     }
 
@@ -77,11 +91,16 @@ impl<'a, 'd> HandlerRun<'a, 'd> {
             return self.exempt(Reason::Remembered);
         }
         self.refuse_early()?;
-        match self.prepare()? {
+        let prepared = self.prepare();
+        match self.close_approval(prepared)? {
             Prepared::Exempt(reason) => return self.exempt(reason),
             Prepared::Response(response) => self.verify(response)?,
             Prepared::Signed(signed) => {
                 self.signed = Some(signed);
+                self.verify(Secret::default())?;
+            }
+            Prepared::Approved(device_id) => {
+                self.approved_by = Some(device_id);
                 self.verify(Secret::default())?;
             }
             Prepared::Registered => {}
@@ -157,18 +176,22 @@ impl<'a, 'd> HandlerRun<'a, 'd> {
                 Prepared::Response(self.dialogue.ask(&prompt, *echo)?)
             }
             Action::Device { for_user, .. } => {
-                let (owner, account) = self.target(for_user).inspect_err(|refusal| {
-                    if refusal.reason == Reason::UnknownUser {
-                        self.dialogue.ask_as_a_decoy();
+                let account = match self.approver.clone() {
+                    Some(account) => account,
+                    None => {
+                        let (_, account) = self.device_owner(for_user)?;
+                        self.open_approval(&account, false)?;
+                        account
                     }
-                })?;
-                self.device_owner = owner.id;
-                let factor = Factor::new(self.handler, self.request, &account);
+                };
+                let mut factor = Factor::new(self.handler, self.request, &account);
+                factor.approval = self.approval.as_ref();
                 match factor.ask(self.dialogue, &self.verifier.registry, self.event)? {
                     Given::Typed(code) => Prepared::Response(code),
                     Given::Signed(signed) => Prepared::Signed(signed),
                 }
             }
+            Action::Approval { for_user } => return self.request_approval(for_user).map(|()| None),
             Action::Exec(exec) => match self.exec(exec)?.message {
                 Some(question) => Prepared::Response(self.dialogue.ask(&question, false)?),
                 None => return Ok(None),
@@ -198,6 +221,9 @@ impl<'a, 'd> HandlerRun<'a, 'd> {
         let kinds = self.handler.kinds();
         if let (Action::Device { .. }, Some(signed)) = (action, &self.signed) {
             return self.checker.key(&self.device_owner, signed, is_last);
+        }
+        if let (Action::Device { .. }, Some(device_id)) = (action, &self.approved_by) {
+            return self.checker.approval(&self.device_owner, device_id, is_last);
         }
         match action {
             Action::Device { for_user: None, .. } => {
@@ -236,7 +262,6 @@ impl<'a, 'd> HandlerRun<'a, 'd> {
 
     /// Runs an action that does the same in Prepare and in Verify.
     fn either_action(&mut self, action: &'a Action) -> Result<()> {
-        let LocalVerifier { config, actions, .. } = self.verifier;
         match action {
             Action::Deny { message } => {
                 self.say(message.as_ref())?;
@@ -253,19 +278,23 @@ impl<'a, 'd> HandlerRun<'a, 'd> {
                 self.generated.push(field);
                 self.storage.insert(field.clone(), code.into());
             }
-            Action::Email(email) => {
-                let missing = || Refusal::handler_failed("there is no [smtp] section");
-                let smtp = config.smtp.as_ref().ok_or_else(missing)?;
-                self.checker.count_send()?;
-                actions.email(smtp, email, &self.values())?;
-            }
-            Action::Webhook(webhook) => {
-                self.checker.count_send()?;
-                actions.webhook(webhook, &self.values())?;
-            }
+            _ if action.sends_the_link() => self.send_link(action)?,
+            Action::Email(_) | Action::Webhook(_) => self.send(action)?,
             _ => return Err(Refusal::handler_failed("it does not belong in this event")),
         }
         Ok(())
+    }
+
+    fn send(&mut self, action: &Action) -> Result<()> {
+        let LocalVerifier { config, actions, .. } = self.verifier;
+        self.checker.count_send()?;
+        match (action, &config.smtp) {
+            (Action::Email(email), Some(smtp)) => Ok(actions.email(smtp, email, &self.values())?),
+            (Action::Webhook(webhook), _) => {
+                Ok(actions.webhook(webhook, &self.values()).map(drop)?)
+            }
+            _ => Err(Refusal::handler_failed("there is no [smtp] section")),
+        }
     }
 
     /// Runs `register` in Prepare, which adds the first device. The user has shown only the
@@ -376,12 +405,27 @@ impl<'a, 'd> HandlerRun<'a, 'd> {
         }
     }
 
+    /// Finds the account whose device is asked for, and notes it for Verify.
+    fn device_owner(&mut self, for_user: &Option<Text>) -> Result<(Person, Account)> {
+        let (owner, account) = self.target(for_user).inspect_err(|refusal| {
+            if refusal.reason == Reason::UnknownUser {
+                self.dialogue.ask_as_a_decoy();
+            }
+        })?;
+        self.device_owner = owner.id.clone();
+        Ok((owner, account))
+    }
+
     fn target(&self, for_user: &Option<Text>) -> Result<(Person, Account)> {
         self.request.target(for_user.as_ref(), &self.values())
     }
 
     fn values(&self) -> Values<'_> {
-        self.request.values(&self.storage, self.response.as_ref())
+        Values {
+            approval_url: self.approval.as_ref().and_then(|it| it.sent_url.as_ref()),
+            approver: self.approver.as_ref().map(|account| &account.attributes),
+            ..self.request.values(&self.storage, self.response.as_ref())
+        }
     }
 }
 

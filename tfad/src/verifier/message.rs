@@ -23,6 +23,10 @@ pub enum Message {
     UsedRecoveryCode,
     FutureMark,
     Key(Trouble),
+    PasskeyNeeded,
+    LinkNotSent,
+    ApprovalDenied,
+    ApprovalExpired,
     KeyNeeded,
     BadAssertion,
     ClonedKey,
@@ -56,6 +60,10 @@ impl fmt::Display for Message {
                  Use a recovery code, or ask an administrator to run `tfactl resync`."
             }
             Self::Key(trouble) => return trouble.fmt(out),
+            Self::PasskeyNeeded => "This login needs a passkey, and none can be used here.",
+            Self::LinkNotSent => "The link was not sent. Use the one below.",
+            Self::ApprovalDenied => "This login was denied on the web page.",
+            Self::ApprovalExpired => "The request for approval has expired. Log in again.",
             Self::KeyNeeded => {
                 "This login needs a security key, and none of yours can be used here."
             }

@@ -88,6 +88,8 @@ impl<'a> Request<'a> {
             account: &self.account.attributes,
             storage,
             response,
+            approval_url: None,
+            approver: None,
         }
     }
 }

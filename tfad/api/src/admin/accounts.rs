@@ -26,6 +26,7 @@ methods! {
     Adopt -> AccountInfo;
     Delete -> Deleted;
     Invite -> Invitation;
+    InvitePasskey -> PasskeyInvitation;
     Prove -> Done;
 }
 
@@ -225,7 +226,7 @@ pub struct DeviceInfo {
     pub drift_seconds: Option<i64>,
     /// For HOTP the next counter, and for a key that of its last signature.
     pub counter: Option<u64>,
-    /// Keys only: the name that the key signs for.
+    /// For a key or a passkey: the name that it signs for.
     pub relying_party: Option<String>,
     pub serial: Option<String>,
     pub has_pin: bool,
@@ -243,6 +244,7 @@ pub enum CredentialKind {
     Hotp,
     /// A FIDO2 security key.
     Key,
+    Passkey,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -317,10 +319,29 @@ pub struct Invitation {
     #[serde(flatten)]
     pub who: Who,
     pub code: Secret,
+    /// The invitation as a link. Absent without a web page.
+    pub url: Option<Secret>,
     pub expires: Timestamp,
     /// A warning that the name has passed to another uid. It is for people, and its wording may
     /// change.
     pub warning: Option<String>,
+}
+
+/// Makes a link that adds a passkey to an account which has a device already.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct InvitePasskey {
+    #[serde(flatten)]
+    pub who: Who,
+    /// For self-service, the daemon shortens it.
+    pub expires_seconds: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct PasskeyInvitation {
+    #[serde(flatten)]
+    pub who: Who,
+    pub url: Secret,
+    pub expires: Timestamp,
 }
 
 /// Self-service: spends a device or recovery code of the caller's own account, after which this
