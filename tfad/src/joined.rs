@@ -7,6 +7,7 @@
 
 mod membership;
 pub mod moving;
+mod offline;
 mod outbox;
 mod relay;
 mod remote;
@@ -21,6 +22,7 @@ use tfad_api::audit::Event;
 use tfad_api::paths;
 
 use self::membership::Stored;
+use self::offline::OfflineKeys;
 use self::outbox::Outbox;
 pub use self::relay::Relay;
 use self::remote::Remote;
@@ -45,6 +47,7 @@ pub struct Joined {
 struct Member {
     stored: Arc<Stored>,
     client: Arc<Client>,
+    offline: Arc<OfflineKeys>,
     outbox: Outbox,
     turns: Turns,
 }
@@ -70,9 +73,15 @@ impl Joined {
         let _ = registry.never_start_afresh();
         let member = Stored::read(&directory).and_then(|stored| {
             let client = stored.client(audit.clone())?;
-            let outbox =
-                Outbox::start(&directory, client.clone(), registry.clone(), audit.clone())?;
-            Ok(Member { stored, client, outbox, turns: Turns::default() })
+            let offline = Arc::new(OfflineKeys::new(&directory, clock.clone()));
+            let outbox = Outbox::start(
+                &directory,
+                client.clone(),
+                registry.clone(),
+                offline.clone(),
+                audit.clone(),
+            )?;
+            Ok(Member { stored, client, offline, outbox, turns: Turns::default() })
         });
         let member = member.map_err(|cause| {
             format!(
@@ -121,7 +130,10 @@ impl Joined {
                 (status.reached, status.verifier_version) = (Some(address), Some(sender.version));
                 member.outbox.wake();
             }
-            Err(failure) => problems.push(in_words(&failure)),
+            Err(failure) => {
+                member.offline.note_failure(&failure);
+                problems.push(in_words(&failure));
+            }
         }
         if let Err(cause) = Stored::read(&self.directory) {
             problems.push(format!(
@@ -213,9 +225,12 @@ impl Verifier for JoinedVerifier {
             return admitted;
         };
         let admission = remote.verify(facts, directory, dialogue, event)?;
-        // A copy for this host's own log. The login stands without it: the verifier has logged it.
+        // For a key that has passed offline, this is the only record until the verifier is back.
+        // Otherwise it is a copy for this host's own log, and the login stands without it.
         let (verdict, reason) = admission.verdict();
-        self.record(event.clone().with(verdict, reason));
+        if !self.record(event.clone().with(verdict, reason)) && event.verifier.is_none() {
+            return Err(Refusal::unavailable("the login cannot be logged on this host"));
+        }
         // Whatever becomes of the login's ticket is news to the verifier.
         event.verifier = None;
         Ok(admission)

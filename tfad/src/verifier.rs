@@ -4,8 +4,8 @@
 //! Asking the user is a call that blocks. Whatever goes wrong is a [`Refusal`], and no `Refusal`
 //! can become an [`Admission`].
 
-pub mod budget;
 mod approval;
+pub mod budget;
 mod checker;
 mod dialogue;
 mod explain;

@@ -54,6 +54,7 @@ pub fn parse(text: &str, options: &Options) -> Result<Contents, String> {
     Ok(Contents {
         entries: rows.iter().map(read).collect(),
         notes: titles.chain(unread.note()).collect(),
+        ..Contents::default()
     })
 }
 

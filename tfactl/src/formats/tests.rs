@@ -65,6 +65,7 @@ fn file(format: Format, secret: &[u8], next: u64) -> String {
             let counter = format!("<Counter><PlainValue>{next}</PlainValue></Counter>");
             pskc(&BASE64.encode(secret), &counter, "")
         }
+        Format::U2f => unreachable!("it holds no secrets"),
     }
 }
 

@@ -38,6 +38,10 @@ impl Account {
         } = self;
         let is_of_a_fleet = host.is_some() || host_invitation.is_some() || verifier.is_some();
         let has_new_kinds = devices.iter().any(|device| device.as_otp().is_none());
-        if uid.is_some() || passkey_invitation.is_some() || is_of_a_fleet || has_new_kinds { 2 } else { 1 }
+        if uid.is_some() || passkey_invitation.is_some() || is_of_a_fleet || has_new_kinds {
+            2
+        } else {
+            1
+        }
     }
 }

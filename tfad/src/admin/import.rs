@@ -76,11 +76,14 @@ fn place_all<A>(
     Records::change(registry, ids, dry_run, |records, transaction| {
         let mut results = Vec::new();
         for arrival in arrivals {
-            let (result, is_virtual) = match arrival.as_ref().map(|it| place(it, records, transaction.now.wall)) {
-                Ok(Ok((owner, change))) => (change.result(&owner, records.of(&owner)), owner.is_virtual()),
-                Ok(Err(fault)) => (failed(&fault), false),
-                Err(fault) => (failed(fault), false),
-            };
+            let (result, is_virtual) =
+                match arrival.as_ref().map(|it| place(it, records, transaction.now.wall)) {
+                    Ok(Ok((owner, change))) => {
+                        (change.result(&owner, records.of(&owner)), owner.is_virtual())
+                    }
+                    Ok(Err(fault)) => (failed(&fault), false),
+                    Err(fault) => (failed(fault), false),
+                };
             if matches!(result.outcome, Added | Updated) && !dry_run {
                 transaction.log(Event {
                     user: result.user.clone(),

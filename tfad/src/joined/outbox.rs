@@ -14,6 +14,7 @@ use std::time::{Duration, Instant};
 use tfad_api::admin::Log;
 use tfad_api::audit::Event;
 
+use super::offline::OfflineKeys;
 use crate::audit::Audit;
 use crate::net::protocol::{FromHost, FromVerifier, LARGEST_FROM_HOST};
 use crate::net::{Client, Failure};
@@ -33,6 +34,7 @@ pub struct Outbox {
 struct Courier {
     client: Arc<Client>,
     registry: Arc<Registry>,
+    offline: Arc<OfflineKeys>,
     audit: Arc<Audit>,
     path: PathBuf,
     /// The position in the log up to which all is reported.
@@ -57,14 +59,23 @@ impl Outbox {
         directory: &Path,
         client: Arc<Client>,
         registry: Arc<Registry>,
+        offline: Arc<OfflineKeys>,
         audit: Arc<Audit>,
     ) -> io::Result<Self> {
         let (wake, woken) = mpsc::sync_channel(1);
         let (path, is_behind) = (path(directory), Arc::<AtomicBool>::default());
         let reported = files::read_json(&path).unwrap_or(0);
         let outbox = Self { wake, is_behind: is_behind.clone() };
-        let courier =
-            Courier { client, registry, audit, path, reported, reported_beyond: 0, is_behind };
+        let courier = Courier {
+            client,
+            registry,
+            offline,
+            audit,
+            path,
+            reported,
+            reported_beyond: 0,
+            is_behind,
+        };
         std::thread::Builder::new().spawn(move || courier.run(&woken))?;
         Ok(outbox)
     }
@@ -94,6 +105,7 @@ impl Courier {
             }
             let round = if is_due { self.keep_in_touch() } else { Ok(()) };
             let round = round.and_then(|()| self.report());
+            let round = round.inspect_err(|failure| self.offline.note_failure(failure));
             self.is_behind.store(round.is_err(), Ordering::Relaxed);
             match &round {
                 Err(failure) if !is_behind => self.audit.problem(&super::in_words(failure)),

@@ -44,8 +44,9 @@ impl Relay {
         let mut next =
             self.begin(Errand::Prove { manner: dialogue.manner.clone(), reaches_keys })?;
         while let FromVerifier::Ask(step) = next {
-            let answer = remote::answer(&mut dialogue, step);
-            next = self.send(&answer.map_err(|it| unavailable(it.detail.unwrap_or_default()))?)?;
+            let step =
+                remote::question(step).map_err(|it| unavailable(it.detail.unwrap_or_default()))?;
+            next = self.send(&remote::answer(&mut dialogue, step))?;
         }
         let (messages, verdict) = match next {
             FromVerifier::Decided { messages, verdict, .. } => (messages, verdict),

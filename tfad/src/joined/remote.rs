@@ -2,6 +2,7 @@
 //! to NSS, and their answers back.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use tfad_api::admin::Explanation;
 use tfad_api::audit::{Event, Reason};
@@ -43,23 +44,44 @@ impl Remote<'_> {
         dialogue: &mut Dialogue<'_>,
         event: &mut Event,
     ) -> Result<Admission> {
-        let Member { client, turns, .. } = self.member;
+        let Member { client, offline, turns, .. } = self.member;
         let _turn = turns.for_login(facts).ok_or_else(|| {
             let refusal = Refusal::new(Reason::NotPermitted).telling(Message::TooManyAttempts);
             refusal.because("local users have too many logins open")
         })?;
         let (claimed, manner) = (self.claimed(facts), dialogue.manner.clone());
-        let (call, first) =
-            client.call(&FromHost::Login { claimed, manner, actor: event.actor.clone() })?;
+        let login = FromHost::Login { claimed, manner, actor: event.actor.clone() };
+        // Once a verifier has answered, this login is its to decide, even if it is then cut off.
+        let (call, first) = match client.call(&login).inspect_err(|it| offline.note_failure(it)) {
+            Err(failure @ Failure::Unreachable(_)) => {
+                let signed =
+                    offline.verify(facts, self.offline_lasts(), dialogue, failure.into())?;
+                event.device = Some(signed.device);
+                let reason = Reason::OfflineKey;
+                return Ok(Admission::Pass { reason, digits: None, changes: None, key: None });
+            }
+            called => called?,
+        };
         let mut exchange = Exchange { call, directory, failed_look_up: None };
-        let mut next = exchange.look_up(first)?;
+        let (mut next, mut is_first) = (exchange.look_up(first)?, true);
         while let FromVerifier::Ask(step) = next {
-            let reply = exchange.call.reply(&answer(dialogue, step)?)?;
-            next = exchange.look_up(reply)?;
+            let step = question(step)?;
+            if std::mem::take(&mut is_first) {
+                offline.note_first_question(facts, &step);
+            }
+            let reply = exchange.call.reply(&answer(dialogue, step));
+            next = exchange.look_up(reply.inspect_err(|it| offline.note_failure(it))?)?;
         }
         let FromVerifier::Decided { messages, handler, verdict } = next else {
             return Err(unexpected(next));
         };
+        match &verdict {
+            Ok(Admission::Pass { key: Some(signed), .. }) => {
+                offline.note_pass(facts, signed, self.offline_lasts());
+            }
+            Ok(_) => {}
+            Err(refused) => offline.note_refusal(facts, &refused.reason),
+        }
         messages.into_iter().for_each(|text| dialogue.say(Message::Other(text)));
         (event.handler, event.verifier) = (handler, Some(exchange.call.sender().name.clone()));
         let changes = |sealed| Ok(Box::new(RemoteChanges { client: client.clone(), sealed }) as _);
@@ -81,6 +103,10 @@ impl Remote<'_> {
             }
             other => Err(unexpected(other)),
         }
+    }
+
+    fn offline_lasts(&self) -> Duration {
+        Duration::from_secs(self.member.stored.terms().offline_keys_seconds)
     }
 
     fn claimed(&self, facts: &Facts) -> Box<Claimed> {
@@ -144,10 +170,14 @@ impl Pending for RemoteChanges {
     }
 }
 
+pub fn question(step: WireStep) -> Result<Step> {
+    Step::try_from(step).map_err(Refusal::unavailable)
+}
+
 /// Puts the verifier's question to the user.
-pub fn answer(dialogue: &mut Dialogue<'_>, step: WireStep) -> Result<FromHost> {
-    let answer = dialogue.relay(Step::try_from(step).map_err(Refusal::unavailable)?);
-    Ok(FromHost::Answer(answer.map(|it| it[..it.len().min(LONGEST_ANSWER)].to_vec().into())))
+pub fn answer(dialogue: &mut Dialogue<'_>, question: Step) -> FromHost {
+    let answer = dialogue.relay(question);
+    FromHost::Answer(answer.map(|it| it[..it.len().min(LONGEST_ANSWER)].to_vec().into()))
 }
 
 fn unexpected(reply: FromVerifier) -> Refusal {

@@ -30,6 +30,7 @@ pub enum Message {
     KeyNeeded,
     BadAssertion,
     ClonedKey,
+    OnlyAKeyOffline,
     Wait(Duration),
     WaitOrRecover(Duration),
     SendLimit(Duration),
@@ -71,6 +72,9 @@ impl fmt::Display for Message {
             Self::ClonedKey => {
                 "The counter of this security key went back, so it may have been cloned. \
                  Unplug it to log in another way, and tell an administrator."
+            }
+            Self::OnlyAKeyOffline => {
+                "The verifier cannot be reached. Until it can, only your security key works here."
             }
             Self::InvitationEnded => {
                 "Your invitation has expired or was used. Ask an administrator for a new one."

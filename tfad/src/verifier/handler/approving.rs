@@ -66,6 +66,9 @@ impl HandlerRun<'_, '_> {
             sent => return sent,
         };
         self.dialogue.say(Message::LinkNotSent);
+        if !self.request.facts.may_log() {
+            return Ok(());
+        }
         Ok(self.verifier.registry.record(Event {
             kind: EventKind::Unsent,
             reason: Some(refusal.reason),
