@@ -68,10 +68,10 @@ installed_data = \
 # True when the files go into a running systemd's machine, not into a package.
 on_live_systemd = [ -z "$(DESTDIR)" ] && [ -d /run/systemd/system ]
 
-.PHONY: install uninstall require-build
+.PHONY: install uninstall
 
-require-build:
-	@for file in tfad tfactl tfa-key tfa-web libpam_tfa.so; do \
+# $(call require_built,FILES)
+require_built = for file in $(1); do \
 		[ -f "$(built)/$$file" ] && continue; \
 		echo "$(built)/$$file is not built." >&2; \
 		echo "Run this first: make$(if $(filter-out release,$(PROFILE)), PROFILE=$(PROFILE))" >&2; \
@@ -85,7 +85,8 @@ define_put = put() { \
 	install -D -m "$$1" "$${2%:*}" "$$to.new"; mv -f "$$to.new" "$$to"; \
 }
 
-install: require-build
+install:
+	@$(call require_built,tfad tfactl tfa-key libpam_tfa.so)
 	@set -e; umask 022; made=$$(mktemp -d); trap 'rm -r "$$made"' EXIT; \
 	for unit in tfad.service tfa-recheck.service; do \
 		sed -e 's|@BINDIR@|$(BINDIR)|' -e 's|@SBINDIR@|$(SBINDIR)|' \

@@ -31,4 +31,4 @@ test-selinux: test-packages
 	$(cargo) build --locked --workspace
 	@set -e; dist=$$(mktemp -d); trap 'rm -r "$$dist"' EXIT; \
 	$(MAKE) --assume-old=build deb PROFILE=debug DISTDIR="$$dist"; \
-	tests/as-root tests/selinux/run "$$dist"/tfa_*.deb
+	tests/as-root tests/selinux/run "$$dist"

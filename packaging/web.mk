@@ -8,7 +8,8 @@ web_data = \
 
 .PHONY: install-web uninstall-web
 
-install-web: require-build
+install-web:
+	@$(call require_built,tfa-web)
 	@set -e; umask 022; made=$$(mktemp -d); trap 'rm -r "$$made"' EXIT; \
 	sed 's|@SBINDIR@|$(SBINDIR)|' packaging/systemd/tfa-web.service.in >"$$made/tfa-web.service"; \
 	$(define_put); \

@@ -119,6 +119,13 @@ impl<'a> Daemon<'a> {
         megabytes(line.split_whitespace().nth(1).unwrap().parse().unwrap())
     }
 
+    /// The processor time that it has used, in steps of 10 ms.
+    pub fn processor_time(&self) -> Duration {
+        let stat = fs::read_to_string(self.proc("stat")).unwrap();
+        let ticks = stat.split(' ').skip(13).take(2).map(|it| it.parse::<u64>().unwrap());
+        Duration::from_millis(10 * ticks.sum::<u64>())
+    }
+
     /// `task` for threads, or `fd` for descriptors.
     pub fn count(&self, directory: &str) -> usize {
         fs::read_dir(self.proc(directory)).unwrap().count()

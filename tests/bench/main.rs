@@ -4,6 +4,7 @@ mod contest;
 mod daemon;
 mod key;
 mod machine;
+mod verifier;
 
 use std::ops::Range;
 use std::process::ExitCode;
@@ -29,6 +30,7 @@ const SECTIONS: &[Section] = &[
     ("restore", restore),
     ("endurance", endurance),
     ("postgresql", postgresql),
+    ("verifier", verifier::section),
 ];
 
 fn main() -> ExitCode {

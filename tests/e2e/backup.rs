@@ -8,7 +8,7 @@ use std::path::Path;
 use tfa_tests::{Rig, Run, Status, run};
 
 /// An age key pair, made by the age tool.
-struct Keys {
+pub struct Keys {
     identity: String,
     recipient: String,
 }
@@ -24,20 +24,20 @@ fn tool(rig: &Rig, words: &[&str]) -> Run {
 }
 
 impl Keys {
-    fn new(rig: &Rig, name: &str) -> Self {
+    pub fn new(rig: &Rig, name: &str) -> Self {
         let identity = text(&rig.path(name));
         tool(rig, &["age-keygen", "-o", &identity]);
         let recipient = tool(rig, &["age-keygen", "-y", &identity]).stdout.trim().into();
         Self { identity, recipient }
     }
 
-    fn backup(&self, rig: &Rig) -> String {
+    pub fn backup(&self, rig: &Rig) -> String {
         let file = text(&rig.path("backup.age"));
         rig.tfactl(&["backup", &file, "--recipient", &self.recipient]).ok();
         file
     }
 
-    fn restore(&self, rig: &Rig, file: &str, flags: &[&str]) -> Run {
+    pub fn restore(&self, rig: &Rig, file: &str, flags: &[&str]) -> Run {
         rig.tfactl(&[&["restore", file, "--identity", &self.identity], flags].concat())
     }
 }

@@ -3,7 +3,7 @@
 mod actions;
 mod conditions;
 mod cookbook;
-mod email;
+pub mod email;
 mod exec;
 mod limits;
 mod reload;
@@ -61,7 +61,7 @@ fn assert_fails(rig: &Rig, attempt: Attempt, action: &str, cause: &str) -> Strin
 
 /// The first run of at least six digits.
 #[track_caller]
-fn code_in(text: &serde_json::Value) -> String {
+pub fn code_in(text: &serde_json::Value) -> String {
     let mut runs = text.as_str().unwrap().split(|c: char| !c.is_ascii_digit());
     runs.find(|run| run.len() >= 6).expect("no code").into()
 }

@@ -20,7 +20,7 @@ fn try_to_enroll(rig: &Rig, key: &SecurityKey, flags: &[&str]) -> Run {
 
 /// Registers the key for alice, and returns her new recovery codes.
 #[track_caller]
-fn enroll(rig: &Rig, key: &SecurityKey, flags: &[&str]) -> Vec<String> {
+pub fn enroll(rig: &Rig, key: &SecurityKey, flags: &[&str]) -> Vec<String> {
     let enrolled = try_to_enroll(rig, key, flags).ok().json();
     serde_json::from_value(enrolled["recovery_codes"].clone()).unwrap()
 }
@@ -33,11 +33,11 @@ fn rig_with_key(config: &str) -> (Rig, SecurityKey) {
 }
 
 /// At a console, which counts as local even if the tests run over SSH.
-fn at_console(rig: &Rig, key: &SecurityKey) -> Attempt {
+pub fn at_console(rig: &Rig, key: &SecurityKey) -> Attempt {
     rig.pam("alice").tty("/dev/tty1").args(&key.argument())
 }
 
-fn without_key(rig: &Rig) -> Attempt {
+pub fn without_key(rig: &Rig) -> Attempt {
     rig.pam("alice").tty("/dev/tty1").args("key_device=/dev/no-such-key")
 }
 

@@ -35,5 +35,6 @@ mod tfactl;
 mod throttle;
 mod troubleshooting;
 mod verdicts;
+mod verifier;
 mod waiting_changes;
 mod web;

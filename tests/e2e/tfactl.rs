@@ -2,7 +2,7 @@
 
 mod accounts;
 mod advice;
-mod callers;
+pub mod callers;
 mod configuration;
 mod daemon;
 mod enroll;

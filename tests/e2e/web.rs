@@ -19,7 +19,7 @@ use self::visitor::{Passkey, Visitor};
 
 pub const URL: &str = "https://login.example.test";
 /// tfa-web serves plain HTTP, as it does behind a proxy.
-const WEB: &str = "\n[web]\nurl = 'https://login.example.test'\nlisten = '127.0.0.1:0'\n";
+pub const WEB: &str = "\n[web]\nurl = 'https://login.example.test'\nlisten = '127.0.0.1:0'\n";
 const GONE: &str = "This link does not work";
 
 /// A daemon with its web page.

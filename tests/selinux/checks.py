@@ -32,9 +32,9 @@ def code(user):
     return subprocess.check_output(oathtool, text=True).strip()
 
 
-def enrol_everyone(guest):
+def enrol_everyone(guest, tfactl="tfactl"):
     lines = "".join(f"HOTP {user} - {secret} {counters[user]}\\n" for user, secret in SECRETS.items())
-    guest.sh(f"printf '{lines}' | tfactl import oath -")
+    guest.sh(f"printf '{lines}' | {tfactl} import oath -")
 
 
 def ssh(user, command="id -Z"):
@@ -60,8 +60,8 @@ def findings(guest):
     return [(it["severity"], it["fix"]) for it in found if it["check"] == "selinux"]
 
 
-def daemon_label(guest):
-    return guest.sh("tr -d '\\0' </proc/$(systemctl show --value -p MainPID tfad)/attr/current")
+def daemon_label(guest, unit="tfad"):
+    return guest.sh(f"tr -d '\\0' </proc/$(systemctl show --value -p MainPID {unit})/attr/current")
 
 
 def denials(guest):
@@ -70,7 +70,7 @@ def denials(guest):
 
 
 def our_denials(guest):
-    return "\n".join(line for line in denials(guest) if re.search(r":tfad_\w*t:", line))
+    return "\n".join(line for line in denials(guest) if re.search(r":(tfad|tfa_key|tfa_web)_\w*t:", line))
 
 
 @check
@@ -95,7 +95,7 @@ def without_the_module_doctor_finds_a_problem_and_protect_refuses(guest):
 
 @check
 def an_upgrade_confines_the_daemon_and_allows_what_is_configured(guest):
-    guest.sh("cp /opt/tests/tfad.toml /etc/tfa/ && dpkg --install /opt/tests/tfa_*.deb")
+    guest.sh("cp /opt/tests/tfad.toml /etc/tfa/ && dpkg --install /opt/tests/tfa*.deb")
     assert ":tfad_t:" in daemon_label(guest)
     assert findings(guest) == []
     assert guest.sh("getsebool tfad_connect_postgresql").endswith("off")
@@ -202,6 +202,43 @@ def doctor_names_the_booleans_that_mail_webhooks_and_exec_need(guest):
 
 
 @check
+def the_web_page_runs_confined_and_shows_an_invitation(guest):
+    web = '[web]\\nurl = "http://localhost:8080"\\n'
+    guest.sh(f"printf '{web}' >/etc/tfa/tfad.toml && tfactl reload && systemctl start tfa-web")
+    assert ":tfa_web_t:" in daemon_label(guest, "tfa-web")
+    url = json.loads(guest.sh("tfactl invite alice --passkey --json"))["url"]
+    fetch = f"import urllib.request; print(urllib.request.urlopen('{url}').read())"
+    assert "Add a passkey" in guest.sh(f'python3 -c "{fetch}"')
+    guest.sh("systemctl stop tfa-web")
+
+
+@check
+def a_verifier_and_a_joined_host_each_need_their_boolean(guest):
+    # The other end is a second daemon, which runs unconfined as a child of the shell.
+    other = "tfactl --socket /root/other/socket"
+    guest.sh("mkdir /root/other && cp /usr/sbin/tfad /root/other/ && cd /root/other")
+    guest.sh("setsid -f ./tfad --config $PWD/toml --state-dir $PWD/state --socket $PWD/socket &>/dev/null")
+    guest.sh(f"cd; until {other} status; do sleep 1; done")
+    listen = '[verifier]\\nlisten = "127.0.0.1:7443"\\n'
+
+    guest.sh(f"printf '{listen}' >/etc/tfa/tfad.toml")
+    ((_, fix),) = findings(guest)
+    assert "tfad_serve_hosts" in fix
+    guest.sh("setsebool tfad_serve_hosts=on && tfactl reload")
+    guest.sh(f"tfactl host invite other | {other} join 127.0.0.1:7443 --token-file -")
+    guest.sh(f"echo {code('alice')} | {other} try alice")
+    guest.sh(f"{other} leave && rm /etc/tfa/tfad.toml && tfactl reload")
+
+    guest.sh(f"printf '{listen}' >/root/other/toml && {other} reload")
+    enrol_everyone(guest, other)
+    guest.sh("setsebool tfad_serve_hosts=off tfad_connect_verifier=on")
+    guest.sh(f"{other} host invite guest | tfactl join 127.0.0.1:7443 --token-file - --discard")
+    guest.sh(ssh("alice"), *log_in("alice"))
+    assert findings(guest) == []
+    guest.sh("tfactl leave && setsebool tfad_connect_verifier=off")
+
+
+@check
 def the_registry_can_be_in_postgresql(guest):
     guest.sh("systemctl start postgresql@17-main")
     sql = "-c \"CREATE USER tfad PASSWORD 'secret'\" -c 'CREATE DATABASE tfad OWNER tfad'"
@@ -232,7 +269,7 @@ def no_denial_involves_our_types(guest):
 
 @check
 def a_purge_unloads_the_module_and_leaves_the_registry_with_a_valid_label(guest):
-    guest.sh("dpkg --purge tfa")
+    guest.sh("dpkg --purge tfa-web tfa")
     guest.sh("! semodule --list-modules | grep -x tfa && ! getsebool tfad_send_mail")
     assert ":var_lib_t:" in guest.sh("stat -c %C /var/lib/tfad/key")
     guest.sh(ssh("alice"), TYPE_PASSWORD)

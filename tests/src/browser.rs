@@ -65,7 +65,6 @@ impl Browser {
         let options = json!({
             "binary": on_path("chromium"),
             "args": flags,
-            "prefs": { "download.default_directory": home.path() },
             "mobileEmulation": { "deviceMetrics": { "width": 360, "height": 640, "pixelRatio": 2, "touch": false } },
         });
         let wanted =
@@ -83,6 +82,8 @@ impl Browser {
             "isUserVerified": true,
         });
         let id = browser.post("/webauthn/authenticator", authenticator);
+        let downloads = json!({ "behavior": "allow", "downloadPath": browser.home.path() });
+        browser.devtools("Browser.setDownloadBehavior", downloads);
         browser.authenticator = format!("/webauthn/authenticator/{}", id.as_str().unwrap());
         browser
     }

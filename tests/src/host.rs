@@ -87,6 +87,19 @@ impl Host {
         std::thread::spawn(bind).join().unwrap()
     }
 
+    /// Lays a cable to `other`. Its ends are named `link`, and have these addresses in a /24.
+    #[track_caller]
+    pub fn connect_to(&self, other: &Self, link: &str, addresses: [&str; 2]) {
+        let mut ip = Command::new("nsenter");
+        ip.arg(format!("--net=/proc/{}/ns/net", self.keeper.pid()));
+        ip.args(["ip", "link", "add", link, "type", "veth", "peer", "name", link, "netns"]);
+        ip.arg(other.keeper.pid().to_string());
+        run(ip, "").ok();
+        for (host, address) in [self, other].into_iter().zip(addresses) {
+            host.sh(&format!("ip address add {address}/24 dev {link}; ip link set {link} up")).ok();
+        }
+    }
+
     /// Runs a bash script as root. It stops at the first command that fails.
     #[track_caller]
     pub fn sh(&self, script: &str) -> Run {

@@ -12,7 +12,6 @@ mod proxy;
 
 use std::fs::{self, Permissions};
 use std::io::Write;
-use std::net::SocketAddr;
 use std::os::unix::fs::{PermissionsExt, chown};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -21,13 +20,12 @@ use std::sync::{LazyLock, Mutex};
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, User, geteuid};
-use socket2::{Domain, Socket, Type};
 use tempfile::TempDir;
 
 pub use self::bouncer::Bouncer;
 pub use self::proxy::{Mishap, Proxy};
 use crate::process::Capture;
-use crate::{Process, Rig, Run, run, wait_until};
+use crate::{Port, Process, Rig, Run, run, wait_until};
 
 /// The password of the role `tfad`, which owns the database `tfad` and has no other rights.
 pub const DATABASE_PASSWORD: &str = "battery-staple";
@@ -236,21 +234,6 @@ impl Drop for Postgres {
         if std::thread::panicking() {
             eprintln!("---- PostgreSQL's log ----\n{}", self.log.text());
         }
-    }
-}
-
-/// Bound without listening, so that it stays ours while its server is down.
-struct Port {
-    number: u16,
-    _socket: Socket,
-}
-
-impl Port {
-    fn reserve() -> Self {
-        let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
-        socket.bind(&SocketAddr::from(([127, 0, 0, 1], 0)).into()).unwrap();
-        socket.set_reuse_address(true).unwrap();
-        Self { number: socket.local_addr().unwrap().as_socket().unwrap().port(), _socket: socket }
     }
 }
 

@@ -12,7 +12,9 @@ fn the_example_playbook_rolls_tfa_out_and_changes_nothing_the_second_time() {
     machine.write("/root/ansible.yml", playbook);
     machine.write(
         "/root/inventory",
-        format!("127.0.0.1 ansible_user=deploy ansible_become_password={PASSWORD}"),
+        format!(
+            "web01 ansible_host=127.0.0.1 ansible_user=deploy ansible_become_password={PASSWORD}"
+        ),
     );
     machine.sh(&format!(
         "useradd --create-home --groups sudo deploy; echo deploy:{PASSWORD} | chpasswd -c SHA512
@@ -34,7 +36,7 @@ fn the_example_playbook_rolls_tfa_out_and_changes_nothing_the_second_time() {
     play().says("changed=0 ");
     machine.sh("tfactl status").says("sshd, sudo, sudo-i\n");
 
-    let invitation = machine.sh("cat /root/invitations/alice@127.0.0.1").stdout;
+    let invitation = machine.sh("cat /root/invitations/alice@web01").stdout;
     let mut ssh = machine.ssh("alice");
     ssh.answer("Invitation code: ", invitation.trim()).expect(KEY);
     ssh.expect(CODE_PROMPT);

@@ -7,7 +7,8 @@ const LOG_IN: &str = r#"
     send() { curl -sS -o /dev/null -D - "$@" http://127.0.0.1:9090/cockpit/login | tr -d '\r'; }
     log_in() {
         reply=$(send --user "alice:$1")
-        while read -r _ _ id prompt < <(grep '^WWW-Authenticate: X-Conversation' <<<"$reply"); do
+        # A reply of success repeats the last challenge.
+        while [[ $reply = 'HTTP/1.1 401'* ]] && read -r _ _ id prompt < <(grep X-Conversation <<<"$reply"); do
             base64 -d <<<"$prompt"
             reply=$(send -H "Authorization: X-Conversation $id $(printf %s "$2" | base64)")
         done

@@ -37,9 +37,11 @@ fn serve(options: &str, answers: &str) -> Option<(Machine, Device)> {
 /// Connects as alice from `address`, and returns [`CONNECTED`] or [`REFUSED`].
 fn connect(machine: &Machine, address: &str, password: &str, code: Option<&str>) -> &'static str {
     machine.write("/root/login", format!("alice\n{password}\n"));
-    let challenge = code.map_or("", |_| "--static-challenge Code: 1");
+    let challenge = code.map_or("", |_| "--static-challenge Code: 0");
+    // Where it sees systemd, the client asks through that and not on its terminal.
     let mut client = machine.root_terminal(&format!(
-        "exec openvpn --client --dev null --route-nopull --ifconfig-noexec --disable-dco \
+        "exec unshare --mount sh -c 'mount -t tmpfs none /run/systemd; exec \"$@\"' - \
+             openvpn --writepid /root/client.pid --client --dev null --route-nopull --ifconfig-noexec --disable-dco \
              --remote 127.0.0.1 --local {address} --lport 0 --ca /etc/openvpn/server/vpn.crt \
              --auth-user-pass /root/login {challenge}"
     ));
@@ -49,14 +51,18 @@ fn connect(machine: &Machine, address: &str, password: &str, code: Option<&str>)
         client.send_line(code);
     }
     let outcome = client.expect_any(&[CONNECTED, REFUSED]);
-    client.send("\x03").finish();
+    machine.attempt("kill -KILL $(cat /root/client.pid)");
+    client.finish();
     outcome
 }
 
 #[test]
 #[ignore = "needs root"]
 fn a_static_challenge_answers_the_second_prompt() {
-    let Some((machine, phone)) = serve("", "password PASSWORD verification OTP") else { return };
+    let Some((machine, phone)) = serve("", "login USERNAME password PASSWORD verification OTP")
+    else {
+        return;
+    };
     let connect = |password, code| connect(&machine, "127.0.0.2", password, code);
     let (right, wrong) = (phone.code(), phone.wrong_code());
 

@@ -10,8 +10,8 @@ const LOAD: &str = "/usr/share/tfa/selinux/module load";
 fn enforcing_host() -> Host {
     let host = Host::builder().start();
     host.enroll("alice");
-    host.write("/usr/local/bin/stat", "#!/bin/sh\nprintf system_u:object_r:var_run_t:s0\n");
-    host.sh("chmod +x /usr/local/bin/stat
+    host.write("/usr/sbin/stat", "#!/bin/sh\nprintf system_u:object_r:var_run_t:s0\n");
+    host.sh("chmod +x /usr/sbin/stat
              mount -t tmpfs tmpfs /sys/fs; mkdir /sys/fs/selinux; cd /sys/fs/selinux
              mkdir booleans; echo 1 >enforce")
         .ok();

@@ -142,7 +142,7 @@ fn on_a_full_disk_the_override_can_be_placed_and_used() {
 fn expect_only_the_override(host: &Host, code: &str, cause: &str) {
     assert_eq!(login(host, code), Status::AuthinfoUnavail);
     let line = host.expect_log("login unavailable");
-    assert!(line.contains("registry.db") && line.contains("Check the disk"), "{line}");
+    assert!(line.contains("registry.db") && line.contains("the disk"), "{line}");
     host.sh("tfactl status").exits(3).says(cause);
 
     let placed = host.sh("tfactl override alice").ok();

@@ -68,7 +68,7 @@ fn the_password_comes_from_a_file_and_is_never_shown() {
 fn the_documented_privileges_are_enough_for_a_host_on_a_unix_socket() {
     let database = Postgres::start();
     let owner = database.first_host("");
-    let page = fs::read_to_string(tfa_tests::product::source("docs/fleet.md")).unwrap();
+    let page = fs::read_to_string(tfa_tests::product::source("docs/postgresql.md")).unwrap();
     let grants: String = page.lines().filter(|line| line.starts_with("GRANT ")).collect();
     database.sql(&format!("CREATE ROLE tfad_host LOGIN; {grants}"));
     let (dir, port) = (database.dir().display(), database.port());

@@ -9,7 +9,8 @@ use crate::packages::release::{Release, WAYS_TO_ROOT};
 /// By default, polkit asks nothing for a few minutes after a pass.
 const ASK_EVERY_TIME: &str = "polkit.addRule(function () { return polkit.Result.AUTH_ADMIN; });";
 const INVITATION_PROMPT: &str = "Invitation code: ";
-const KEY: &str = "type the key: ";
+/// The end of "Or type the key: ", and of "Key: " where no QR code is shown.
+const KEY: &str = "ey: ";
 
 /// A machine on which alice runs one protected program.
 struct Program {

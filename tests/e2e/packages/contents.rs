@@ -79,7 +79,9 @@ fn the_manual_page_names_every_key_of_the_configuration() {
     let fields = r"cd tfad/config/src
         sed -nE 's/^    pub ([a-z_]+): .*/\1/p' lib.rs settings.rs condition.rs action.rs outside.rs web.rs";
     let keys = script(fields, &[]).ok().says("free_attempts").stdout;
-    let missing: Vec<_> = keys.lines().filter(|key| !words.contains(key)).collect();
+    // This one is a part of `url`.
+    let missing =
+        Vec::from_iter(keys.lines().filter(|key| !words.contains(key) && *key != "is_https"));
     assert!(missing.is_empty(), "tfad.toml(5) lacks {missing:?}");
 }
 

@@ -73,7 +73,9 @@ fn go_through_life(machine: &Machine) {
     upgrade_from_first_release(machine);
 
     let purge = machine.sh("apt-get purge --yes tfa 2>&1");
-    assert!(!purge.stdout.contains("dpkg: warning"), "{purge}");
+    // A package of Debian 12 is the last to name /lib on a later release, and dpkg remarks on that.
+    let mut warnings = purge.stdout.lines().filter(|line| line.contains("dpkg: warning"));
+    assert!(warnings.all(|line| line.contains("directory '/lib/")), "{purge}");
     purge.says("stay in /var/lib/tfad");
     assert_eq!(machine.sh(LOGIN_FILES).stdout, stock);
     machine.await_sshd();

@@ -100,8 +100,9 @@ fn what_the_first_release_protected_is_watched_once_it_has_been_seen() {
 #[test]
 #[ignore = "needs root"]
 fn a_key_alone_is_a_loss_only_after_with_key() {
-    let host = Host::builder().protect(&["sshd"]).start();
+    let host = Host::builder().start();
     host.enroll("alice");
+    host.sh("tfactl protect sshd --yes").ok();
     let allow_key_alone = "echo 'AuthenticationMethods any' >/etc/ssh/sshd_config.d/00-a.conf";
     host.sh(allow_key_alone).ok();
     lost(&host, &[]);

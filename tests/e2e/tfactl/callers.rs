@@ -20,7 +20,7 @@ pub fn connect_as(rig: &Rig, user: &str) -> Client {
 }
 
 /// From the daemon itself, so that a new method cannot go untested.
-fn registry_methods(rig: &Rig) -> BTreeSet<String> {
+pub fn registry_methods(rig: &Rig) -> BTreeSet<String> {
     let reply = rig.client().call("org.freedesktop.DBus.Introspectable", "Introspect", &());
     let xml: String = reply.unwrap().body().deserialize().unwrap();
     let interface = xml.split(admin::INTERFACE).nth(1).unwrap();
@@ -35,7 +35,7 @@ fn call(client: &mut Client, method: &str, user: &str) -> Result<(), Error> {
         "device": "phone", "enabled": false, "first": "000000", "second": "000001",
         "code": "000000", "attributes": { "email": "x@example.org" }, "expires_seconds": 60,
         "offset": 0, "data": "",
-        "entries": [], "serial": "007",
+        "entries": [], "serial": "007", "name": "web01", "addresses": [],
     });
     loop {
         let encoded = dictionary::encode(&arguments).unwrap();
@@ -65,7 +65,7 @@ fn every_registry_method_is_denied_to_another_user_on_the_socket_and_on_the_bus(
         assert!(methods.contains("Enroll") && methods.contains("Init"), "{methods:?}");
         for method in methods {
             let error = call(&mut bob, &method, "alice").expect_err(&method);
-            let nothing_to_finish = method == "FinishEnroll" && error.is(FaultKind::Invalid);
+            let nothing_to_finish = method.starts_with("Finish") && error.is(FaultKind::Invalid);
             assert!(error.is(FaultKind::Denied) || nothing_to_finish, "{method}: {error}");
         }
         assert_eq!(accounts(&rig), before);

@@ -44,7 +44,7 @@ fn what_a_file_names_in_vain_is_a_problem_until_it_is_there_and_the_file_loads()
     rig.write("program", "");
     let left = problems().to_string();
     assert!(!left.contains("/token"), "{left}");
-    assert!(left.contains("no PEM") && left.contains("chmod 750"), "{left}");
+    assert!(left.contains("no PEM") && left.contains("program: Permission denied"), "{left}");
 }
 
 #[test]

@@ -63,6 +63,7 @@ fn delete_ends_all_that_an_account_had_and_no_restore_or_import_revives_it() {
     let expected = json!({
         "user": "alice", "virtual": false, "devices": ["phone", "007"], "serials": ["007"],
         "recovery_codes": 10, "attributes": ["word"], "invitation": false, "override_revoked": false,
+        "deleted": true,
     });
     assert_eq!(shown(&rig, "delete alice --yes"), expected);
     assert_eq!(shown(&rig, "delete bob --yes")["invitation"], true);

@@ -8,10 +8,14 @@ use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use futures_util::FutureExt;
 use tfactl::formats::{self, Format, Options};
 use tfactl::system::pam::{marks, syntax};
 use tfactl::system::sshd::settings::Settings;
 use tfad::account::key::Key;
+use tfad::net::protocol::{Errand, FromHost, FromVerifier, Hello, LARGEST_HELLO};
+use tfad::net::read_frame;
+use tfad::net::token::Token;
 use tfad_api::admin::dictionary;
 use tfad_api::arguments::Argument;
 use tfad_api::key::{Reply, Request};
@@ -20,8 +24,14 @@ use tfad_api::wire::{Received, Wire};
 
 pub type Target = fn(&[u8]);
 
-pub const TARGETS: [(&str, Target); 5] =
-    [("config", config), ("dbus", dbus), ("import", import), ("key", key), ("pam", pam)];
+pub const TARGETS: [(&str, Target); 6] = [
+    ("config", config),
+    ("dbus", dbus),
+    ("import", import),
+    ("key", key),
+    ("pam", pam),
+    ("verifier", verifier),
+];
 
 /// `tfad.toml`, and the texts with placeholders in it.
 fn config(bytes: &[u8]) {
@@ -120,6 +130,29 @@ fn pam(bytes: &[u8]) {
     let text = String::from_utf8_lossy(bytes);
     text.split_whitespace().for_each(|word| drop(Argument::parse(word)));
     let _ = Settings::parse(&text).ways();
+}
+
+/// What a stranger or a joined host can send to a verifier's port, what comes back, and tokens.
+fn verifier(bytes: &[u8]) {
+    let _ = Token::find(&String::from_utf8_lossy(bytes));
+    let mut stream = bytes;
+    let hello = read_frame::<Hello>(&mut stream, LARGEST_HELLO).now_or_never();
+    assert!(hello.is_some() && bytes.len() - stream.len() <= LARGEST_HELLO + 4);
+    for line in bytes.split(|&byte| byte == b'\n') {
+        let _ = serde_json::from_slice::<Hello>(line);
+        match serde_json::from_slice(line) {
+            Ok(FromHost::Report(events)) => {
+                drop(Vec::from_iter(events.iter().map(ToString::to_string)))
+            }
+            Ok(FromHost::Manage { errand: Errand::Call { arguments, .. }, .. }) => {
+                let _ = dictionary::encode(&arguments).map(dictionary::decode::<serde_json::Value>);
+            }
+            _ => {}
+        }
+        if let Ok(FromVerifier::Ask(step)) = serde_json::from_slice(line) {
+            let _ = Step::try_from(step);
+        }
+    }
 }
 
 #[cfg(test)]

@@ -5,6 +5,7 @@ use tfad_api::admin::Join;
 use super::host;
 use crate::context::Context;
 use crate::error::{Answer, Result};
+use crate::system::doctor::selinux;
 use crate::ui::output::{count, escape};
 use crate::ui::passphrase;
 
@@ -45,7 +46,11 @@ impl Args {
             })
         };
         let token = token_file.map(read).transpose()?;
-        let joined = context.call(&Join { addresses, token, name, discard })?;
+        let joined =
+            context.call(&Join { addresses, token, name, discard }).map_err(|mut error| {
+                error.hint = selinux::advice_on_joining().or(error.hint);
+                error
+            })?;
         let status = &joined.status;
         let name = host::in_words(&status.name, &status.labels, status.may_register);
         let mut lines = vec![format!("This host has joined as {name}.")];

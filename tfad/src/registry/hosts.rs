@@ -209,7 +209,8 @@ impl Registry {
         event: Event,
     ) -> Result<Option<HostRecord>, Error> {
         self.update_named(&[format!("{HOST}{name}"), VERIFIER.into()], |records, transaction| {
-            if !records[0].host.as_ref().is_some_and(|it| key.is_none_or(|key| key == it.key)) {
+            let is_meant = |host: &&HostRecord| key.is_none_or(|key| key == host.key);
+            if records[0].host.as_deref().filter(is_meant).is_none() {
                 return Ok(None);
             }
             note_registrar(&mut records[1], name, false);

@@ -56,10 +56,7 @@ impl<'a> Dialogue<'a> {
             echo_codes: claims.echo,
             one_prompt: claims.one_prompt,
             takes_offers: claims.takes_offers,
-            // GDM names the console that its greeter runs on, but does not talk on it as login does.
-            is_on_a_display: claims.tty.starts_with(':')
-                || (claims.has_no_terminal
-                    && claims.tty.trim_start_matches("/dev/").starts_with("tty")),
+            is_on_a_display: is_on_a_display(claims),
         };
         Self::in_manner(conversation, manner)
     }
@@ -153,6 +150,15 @@ impl<'a> Dialogue<'a> {
             }
         })
     }
+}
+
+/// Whether prompts may end up in a dialog, which has no room for a QR code.
+fn is_on_a_display(claims: &Claims) -> bool {
+    // GDM names the console that its greeter runs on, but does not talk on it as login does.
+    let is_a_greeter = claims.tty.trim_start_matches("/dev/").starts_with("tty");
+    // polkit's helper asks for a local user, through an agent that can also lose a long line.
+    let is_a_helper = claims.tty.is_empty() && claims.rhost.is_empty() && !claims.ruser.is_empty();
+    claims.tty.starts_with(':') || (claims.has_no_terminal && (is_a_greeter || is_a_helper))
 }
 
 const JUNK_ADVICE: &str = "sshd replaced the answer, since it will not let this user in: root needs \

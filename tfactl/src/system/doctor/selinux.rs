@@ -20,6 +20,9 @@ const LOGIN_DOMAINS: [&str; 2] = ["sshd_t", "local_login_t"];
 const DAEMON_TYPE: &str = "tfad_t";
 const SOCKET_TYPE: &str = "tfad_runtime_t";
 
+/// The boolean that a joined host needs, and what it allows.
+const TO_JOIN: (&str, &str) = ("tfad_connect_verifier", "connecting to a verifier");
+
 pub const LOAD_THE_MODULE: &str = "Load tfa's policy module: /usr/share/tfa/selinux/module load";
 
 /// The finding for a host whose login programs may not connect to the daemon. The loaded policy is
@@ -51,12 +54,22 @@ pub fn examine_booleans(status: Option<&DaemonStatus>) -> Vec<Finding> {
     else {
         return Vec::new();
     };
-    let off = needed_booleans(&config).filter(|(name, _)| policy.boolean(name) == Some(false));
+    let of_joined = status.and_then(|it| it.joined.as_ref()).map(|_| TO_JOIN);
+    let off = needed_booleans(&config)
+        .chain(of_joined)
+        .filter(|(name, _)| policy.boolean(name) == Some(false));
     off.map(|(name, purpose)| {
         let fix = format!("{REFUSES_LOGINS} Run: setsebool -P {name} on");
         finding(&policy, &format!("tfad from {purpose}"), &fix)
     })
     .collect()
+}
+
+/// What to do, if SELinux may be why the daemon cannot join a verifier.
+pub fn advice_on_joining() -> Option<String> {
+    let (name, purpose) = TO_JOIN;
+    let is_off = Policy::loaded().filter(|it| it.enforces)?.boolean(name) == Some(false);
+    is_off.then(|| format!("SELinux keeps tfad from {purpose}. Run: setsebool -P {name} on"))
 }
 
 /// The booleans that `config` needs, each with what it allows.
@@ -69,7 +82,8 @@ fn needed_booleans(config: &Config) -> impl Iterator<Item = (&'static str, &'sta
         _ => None,
     });
     let of_store = ("tfad_connect_postgresql", "connecting to PostgreSQL");
-    of_actions.chain(config.store.url.is_some().then_some(of_store))
+    let of_verifier = config.verifier.listen.map(|_| ("tfad_serve_hosts", "listening for hosts"));
+    of_actions.chain(config.store.url.is_some().then_some(of_store)).chain(of_verifier)
 }
 
 fn finding(policy: &Policy, whom_from_what: &str, fix: &str) -> Finding {
