@@ -123,7 +123,7 @@ impl<'a> Session<'a> {
 
     /// Finds an account that can log in.
     pub fn living(&self, who: &Who) -> Reply<AccountId> {
-        self.look_up(who)?.ok_or_else(|| no_such_user(who))
+        self.look_up(who)?.ok_or_else(|| self.no_such_user(who))
     }
 
     /// Finds an account that can log in, or one that NSS has dropped and the registry still holds.
@@ -133,9 +133,20 @@ impl<'a> Session<'a> {
         }
         let id = AccountId::Unix(who.user.clone());
         if !self.running()?.registry.read(&id)?.0.holds_anything() {
-            return Err(no_such_user(who));
+            return Err(self.no_such_user(who));
         }
         Ok(id)
+    }
+
+    fn no_such_user(&self, who: &Who) -> Fault {
+        let mut message = format!(
+            "there is no user named {:?}\nCheck the name. For a user without a Unix account, add --virtual.",
+            who.user
+        );
+        if self.running().is_ok_and(|it| it.listen().is_some()) {
+            message += "\nA user of the joined hosts needs a Unix account here too, but no shell or password.";
+        }
+        Fault::not_found(message)
     }
 
     fn look_up(&self, who: &Who) -> Reply<Option<AccountId>> {
@@ -233,14 +244,6 @@ fn with_uid<T>(
 /// The account as it is written on a command line.
 pub fn as_argument(id: &AccountId) -> String {
     shell::as_arguments(id.name(), id.is_virtual())
-}
-
-fn no_such_user(who: &Who) -> Fault {
-    let message = format!(
-        "there is no user named {:?}\nCheck the name. For a user without a Unix account, add --virtual.",
-        who.user
-    );
-    Fault::not_found(message)
 }
 
 impl Fault {

@@ -36,6 +36,9 @@ use crate::verifier::{
     Admission, Dialogue, Directory, Facts, LocalVerifier, Refusal, Result, Verifier,
 };
 
+/// The most accounts that a warning names.
+const MOST_NAMED: usize = 200;
+
 pub struct Joined {
     pub registry: Arc<Registry>,
     /// Fails if the file that says where the verifier is cannot be used.
@@ -151,15 +154,18 @@ impl Joined {
     fn leftovers_warning(&self) -> Option<String> {
         let mut leftovers = self.registry.leftovers().ok()?;
         leftovers.retain(|it| !it.belongings.is_empty());
-        let more = match leftovers.len().checked_sub(1)? {
-            0 => String::new(),
-            more => format!(" and {more} more"),
-        };
+        let mut names = Vec::from_iter(leftovers.iter().map(|it| it.id.name().to_owned()));
+        if names.is_empty() {
+            return None;
+        }
+        if let more @ 1.. = names.len().saturating_sub(MOST_NAMED) {
+            names.splice(MOST_NAMED.., [format!("and {more} more")]);
+        }
         Some(format!(
-            "this host still holds secrets of shared accounts: {}{more}\n\
+            "this host still holds secrets of shared accounts: {}\n\
              To keep them, run `tfactl backup` here and `tfactl restore` on the verifier.\n\
              Then run `tfactl join {}` here to erase them, or add --discard to give them up.",
-            leftovers[0].id.name(),
+            names.join(", "),
             self.whereabouts().replace(',', ""),
         ))
     }

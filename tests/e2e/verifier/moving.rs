@@ -78,7 +78,9 @@ fn a_lone_host_moves_in_with_no_new_enrolment_keeps_no_secret_and_moves_out_agai
     let backup = keys.backup(&host);
 
     // Until the verifier has her, alice neither loses her device nor counts as unenrolled.
-    join(&host, &verifier.address(), &verifier.token("web01")).ok().says("still holds secrets");
+    join(&host, &verifier.address(), &verifier.token("web01"))
+        .ok()
+        .says("shared accounts: alice\n");
     assert_eq!(host.pam("alice").answers(&[]).status, Status::AuthErr);
     keys.restore(&verifier, &backup, &[]).ok();
     tfactl(&host, &format!("join {}", verifier.address())).ok().says("1 shared account");

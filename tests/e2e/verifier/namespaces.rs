@@ -87,6 +87,10 @@ fn logins_go_on_or_fail_cleanly_when_a_verifier_dies_and_the_network_splits() {
 
     let findings = web1.sh("tfactl doctor --json").json()["findings"].to_string();
     assert!(!findings.contains("alice") && !findings.contains("\"daemon\""), "{findings}");
+    web1.add_user("carol");
+    web1.sh("tfactl doctor").exits(1).says("carol").says("invited on the verifier");
+    first.add_user("carol");
+    first.sh("tfactl invite carol").ok().says("no joined host may register");
     assert_once_each(round(hosts, codes(0), || {}));
 
     // The logins that the first verifier had begun fail, and their codes are still good.

@@ -18,6 +18,7 @@ pub mod web;
 use std::fmt;
 
 use serde::Serialize;
+use tfad_api::admin::DaemonStatus;
 
 use crate::system::pam::stack::Stack;
 use crate::system::sshd::Sshd;
@@ -116,6 +117,24 @@ impl Findings {
         for finding in findings {
             let services = vec![service.into()];
             self.add(Finding { services, ..finding });
+        }
+    }
+
+    /// Adapts the advice about accounts to a fleet, where they are managed on the verifier.
+    pub fn advise_for(&mut self, status: &DaemonStatus) {
+        for finding in &mut self.0 {
+            if status.joined.is_some()
+                && finding.check == "locked-out"
+                && finding.fix.contains("tfactl")
+            {
+                finding.fix += "\nShared accounts are enrolled and invited on the verifier. An invitation \
+                    works only at a host with --may-register, or on the web page.";
+            } else if status.verifier.is_some() && finding.check == "orphan" {
+                finding.fix =
+                    "If they are users of the joined hosts, give them a Unix account here too.\n\
+                    If they have left: tfactl delete USER, or tfactl rename OLD NEW"
+                        .into();
+            }
         }
     }
 

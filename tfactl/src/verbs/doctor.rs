@@ -119,6 +119,7 @@ fn examine_host(context: &mut Context, findings: &mut Findings) -> Result<Vec<(S
             "Keep it with tfactl protect SERVICE --yes, or undo it with tfactl unprotect --trial.";
         findings.add(Finding::warning("trial", message, fix));
     }
+    status.inspect(|status| findings.advise_for(status));
     Ok(services)
 }
 

@@ -2,6 +2,7 @@ use tfad_api::admin::Leave;
 
 use crate::context::Context;
 use crate::error::{Answer, Result};
+use crate::ui::output::escape;
 
 /// Leave the verifier, and go back to this host's own registry
 ///
@@ -20,9 +21,11 @@ impl Args {
             _ => "are refused",
         };
         if !left.verifier_told {
-            context
-                .out
-                .warn("the verifier has not heard of it; run `tfactl host remove NAME` there");
+            let name = if left.name.is_empty() { "NAME".into() } else { escape(&left.name) };
+            context.out.warn(format!(
+                "the verifier could not be told that this host is leaving\n\
+                 Run this there: tfactl host remove {name}"
+            ));
         }
         let text = format!(
             "This host has left the verifier, and decides its logins itself.\n\

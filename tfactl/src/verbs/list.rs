@@ -1,7 +1,7 @@
 use std::iter::once;
 
 use jiff::Timestamp;
-use tfad_api::admin::{AccountInfo, CredentialKind, DeviceInfo, Show};
+use tfad_api::admin::{AccountInfo, CredentialKind, DeviceInfo, Show, Status};
 
 use crate::arguments::UserArgs;
 use crate::context::Context;
@@ -40,6 +40,9 @@ impl Args {
                 Ok(())
             })?;
             out.say(overview(rows))?;
+            if context.call(&Status {}).is_ok_and(|status| status.joined.is_some()) {
+                out.warn("these are this host's local accounts; the others are on the verifier");
+            }
         }
         Ok(Answer::Yes)
     }

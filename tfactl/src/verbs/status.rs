@@ -151,7 +151,8 @@ fn describe(status: &DaemonStatus, services: &Services) -> String {
         let names = Some(joined.local_accounts.join(", ")).filter(|names| !names.is_empty());
         row(
             "Local accounts",
-            names.unwrap_or("none".into()) + " (the next rows are only about them)",
+            names.unwrap_or("none".into())
+                + " (the registry and the settings below are only for them)",
         );
     }
     if let Some(unenrolled) = &status.unenrolled {

@@ -162,11 +162,17 @@ pub fn replace_recovery_codes(
     })
 }
 
+const NO_REGISTRAR: &str = "no joined host may register, so the code works only at a login to this verifier\n\
+    Join one with a token from `tfactl host invite NAME --may-register`, or set up the web page.";
+
 pub fn invite(session: &mut Session<'_>, call: Invite) -> Reply<api::Invitation> {
     let id = session.living(&call.who)?;
     let running = session.running()?;
     let link = links_to(&running, &id)?;
     let uid = session.uid_of(&id)?;
+    let works_only_here = running.listen().is_some()
+        && link.is_none()
+        && running.registry.verifier_record()?.registrars.is_empty();
     session.change(EventKind::Invite, &id, |account, event, transaction| {
         let (invitation, code) = new_invitation(transaction.now.wall, call.expires_seconds)?;
         if account.is_enrolled() {
@@ -196,7 +202,8 @@ pub fn invite(session: &mut Session<'_>, call: Invite) -> Reply<api::Invitation>
             url: link.as_ref().map(|link| link(&code)),
             code,
             expires,
-            warning: reuse_warning(&id, account, uid),
+            warning: reuse_warning(&id, account, uid)
+                .or_else(|| works_only_here.then(|| NO_REGISTRAR.into())),
         })
     })
 }

@@ -78,6 +78,7 @@ pub fn leave(session: &mut Session<'_>, _: Leave) -> Reply<Left> {
     let running = daemon.move_house()?;
     session.record(EventKind::Leave);
     Ok(Left {
+        name: before.joined.as_ref().map(|it| it.terms().name).unwrap_or_default(),
         verifier_told: told == Some(true),
         unenrolled: running.config.unenrolled.as_str().into(),
     })

@@ -7,7 +7,7 @@ use tfad_api::audit::{Event, EventKind};
 
 use super::accounts::info;
 use super::holders::reuse_warning;
-use super::{Fault, Reply, Session, as_argument, no_such_user, with_uid};
+use super::{Fault, Reply, Session, as_argument, with_uid};
 use crate::account::{Account, AccountId};
 use crate::registry;
 
@@ -46,7 +46,7 @@ pub fn delete(session: &mut Session<'_>, call: Delete) -> Reply<Deleted> {
         }
         Reply::Ok(deleted)
     })?;
-    let deleted = deleted.ok_or_else(|| no_such_user(&call.who))?;
+    let deleted = deleted.ok_or_else(|| session.no_such_user(&call.who))?;
     let override_revoked = revoked.map_err(|cause| {
         let message = format!(
             "{} is deleted, but an override may be left: {cause}\nRun: tfactl override {} --revoke",

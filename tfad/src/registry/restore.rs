@@ -194,7 +194,7 @@ impl<R: BufRead + Seek> Batches for Merge<'_, R> {
 fn why_left_out(registry: &Registry, record: &str) -> &'static str {
     match Names::parse(record) {
         Some(id) if !registry.is_shared(&id) => {
-            "it is the local account of another or an unknown host, and is left out"
+            "it is a local account, which stays on its own host, and is left out here"
         }
         _ => "it does not belong in this registry, and is left out; restore it on the verifier",
     }

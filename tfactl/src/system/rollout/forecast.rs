@@ -68,6 +68,7 @@ impl Forecast {
             let finding = Finding::warning("sshd-reload", reload::NOT_FOUND, reload::BY_HAND);
             forecast.findings.add_for(sshd::SERVICE, [finding]);
         }
+        forecast.findings.advise_for(&status);
         Ok(forecast)
     }
 

@@ -165,6 +165,8 @@ pub struct Leave {}
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Left {
+    /// The name that the host had joined under. Empty if its files were lost.
+    pub name: String,
     /// Whether the verifier has heard of it, and has removed the host.
     pub verifier_told: bool,
     /// The policy for users without a device, which now applies to the shared accounts.
