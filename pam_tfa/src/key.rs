@@ -14,24 +14,26 @@ use crate::arguments::Arguments;
 use crate::handle::Handle;
 use crate::{message, session};
 
-/// Returns the reply for the daemon, which is empty if the helper has failed. An error means that
-/// the user has cancelled the login.
+/// Returns the reply for the daemon, which is empty if the helper has failed. The helper comes
+/// along, so that it can end while the daemon works. An error means that the user has cancelled.
 pub fn relay(
     pam: &Handle<'_>,
     arguments: &Arguments,
     claims: &Claims,
     request: &str,
-) -> PamResult<Vec<u8>> {
+) -> PamResult<(Vec<u8>, Option<Helper>)> {
     let is_console = claims.tty.trim_start_matches("/dev/").starts_with("tty");
     let options = Options {
         own_file: &own_file(),
         device: arguments.key_device.as_deref(),
         unless_remote: (!is_console).then(session::users_process),
     };
-    let relayed = Helper::start(&options, request).and_then(|it| converse(pam, arguments, &it));
+    let relayed = Helper::start(&options, request).and_then(|helper| {
+        Ok(converse(pam, arguments, &helper)?.map(|reply| (reply, Some(helper))))
+    });
     relayed.unwrap_or_else(|error| {
         pam.log(libc::LOG_ERR, &error.to_string());
-        Ok(Vec::new())
+        Ok((Vec::new(), None))
     })
 }
 

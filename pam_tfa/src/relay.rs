@@ -106,7 +106,7 @@ pub fn authenticate(pam: &mut Handle<'_>, arguments: &Arguments) -> Result<PamRe
             }
             Next::Key { request } => {
                 let reply = key::relay(pam, arguments, &claims, &request);
-                let reply = reply.map_err(|_| hang_up(&mut daemon))?;
+                let (reply, _helper) = reply.map_err(|_| hang_up(&mut daemon))?;
                 has_tried_a_key = true;
                 daemon.answer(&reply)?
             }

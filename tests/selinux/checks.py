@@ -138,6 +138,24 @@ def the_console_takes_only_the_right_code(guest):
 
 
 @check
+def a_security_key_passes_at_the_console_and_for_the_sudo_of_a_confined_user(guest):
+    # The line gets the label of a hidraw device.
+    guest.sh("stty -F /dev/ttyS2 raw -echo clocal && chcon -t usb_device_t /dev/ttyS2")
+    guest.sh("tfactl enroll carol --key --key-device /dev/ttyS2")
+    guest.sh("sed -i 's|required pam_tfa.so|& key_device=/dev/ttyS2|' /etc/pam.d/{login,sudo}")
+    console = guest.console
+    console.expect_exact("login: ")
+    for command, outcome in [("carol", "carol@testhost"), ("sudo id", "uid=0")]:
+        console.sendline(command)
+        console.answer(*TYPE_PASSWORD)
+        console.expect_exact([outcome, CODE])
+        assert console.after == outcome and "Touch your security key." in console.before
+    console.sendline("exit")
+    guest.sh("sed -i 's| key_device=/dev/ttyS2||' /etc/pam.d/{login,sudo}")
+    guest.sh("tfactl remove carol --device key")
+
+
+@check
 def sudo_takes_only_the_right_code(guest):
     for user in ["alice", "carol"]:
         takes_only_the_right_code(guest, user, "sudo id", user)

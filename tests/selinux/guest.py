@@ -4,11 +4,13 @@ import glob
 import socket
 import subprocess
 import time
+from pathlib import Path
 
 from pexpect import EOF
 from pexpect.fdpexpect import fdspawn
 
 DISK = "/srv/disk"
+KEY = Path("/srv/key")
 PASSWORD = "secret"
 # Emulation is slow, and rebuilding the policy takes minutes on a busy machine.
 PATIENCE = 1200
@@ -31,9 +33,20 @@ class Console(fdspawn):
         self.sendline(text)
 
 
+def plug_in_key():
+    """Starts the tests' security key. The guest has it on its third serial line."""
+    KEY.mkdir()
+    (KEY / "mood").write_text("{}")
+    key = subprocess.Popen(["python3", "/opt/tests/security_key.py", KEY], stdin=subprocess.PIPE)
+    while key.poll() is None and not (KEY / "device").exists():
+        time.sleep(0.1)
+    return key
+
+
 class Guest:
     def __init__(self, log):
         self.log = log
+        self.key = plug_in_key()
 
     def boot(self, *answers):
         """Starts the machine and logs root in, with these answers after the password."""
@@ -46,6 +59,7 @@ class Guest:
             "-drive", f"file={DISK},format=raw,if=virtio,cache=unsafe",
             "-device", "virtio-rng-pci",
             "-serial", "unix:/srv/ttyS0,server=on", "-serial", "unix:/srv/ttyS1,server=on",
+            "-serial", f"pipe:{KEY}/device",
         ], stdin=subprocess.DEVNULL, stderr=self.log)
         self.shell, self.console = Console("/srv/ttyS0", self.log), Console("/srv/ttyS1", self.log)
         for prompt, text in [("login: ", "root"), ("Password: ", PASSWORD), *answers]:

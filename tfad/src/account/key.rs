@@ -3,6 +3,7 @@
 use data_encoding::HEXLOWER;
 use openssl::bn::{BigNum, BigNumContext};
 use openssl::ec::{EcGroup, EcKey, EcPoint};
+use openssl::ecdsa::EcdsaSig;
 use openssl::error::ErrorStack;
 use openssl::hash::MessageDigest;
 use openssl::nid::Nid;
@@ -121,8 +122,9 @@ impl Key {
     fn has_signed(&self, message: &[u8], signature: &[u8]) -> bool {
         let Some(key) = self.openssl() else { return false };
         let verifier = match self.algorithm {
+            Algorithm::ES256 => return ecdsa_holds(&key, message, signature).unwrap_or(false),
             Algorithm::EdDSA => Verifier::new_without_digest(&key),
-            Algorithm::ES256 | Algorithm::RS256 => Verifier::new(MessageDigest::sha256(), &key),
+            Algorithm::RS256 => Verifier::new(MessageDigest::sha256(), &key),
         };
         verifier.and_then(|mut it| it.verify_oneshot(signature, message)).unwrap_or(false)
     }
@@ -142,6 +144,13 @@ impl Key {
             }
         }
     }
+}
+
+/// Does what a [`Verifier`] does, which in OpenSSL 3 would first convert the key, at a higher cost
+/// than that of the check. It too takes only the one right encoding of a signature.
+fn ecdsa_holds(key: &PKey<Public>, message: &[u8], der: &[u8]) -> Result<bool, ErrorStack> {
+    let signature = EcdsaSig::from_der(der)?;
+    Ok(signature.to_der()? == der && signature.verify(&Sha256::digest(message), &*key.ec_key()?)?)
 }
 
 /// OpenSSL refuses a point that is not on the curve.
