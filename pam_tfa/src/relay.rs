@@ -210,7 +210,9 @@ fn claims(pam: &mut Handle<'_>, arguments: &Arguments) -> Result<Claims, Failure
         ("", _, _) => session::own(),
         _ => None,
     };
-    let has_no_terminal = rhost.is_empty() && session::has_no_terminal();
+    let has_no_terminal = rhost.is_empty()
+        && (!tty.is_empty() || session::serves_a_peer())
+        && session::has_no_terminal();
     Ok(Claims {
         user: pam.user()?,
         service: pam.item::<Service<'_>>()?,

@@ -33,6 +33,11 @@ pub fn users_process() -> u32 {
     peer.filter(|&pid| pid > 1).unwrap_or_else(std::process::id)
 }
 
+/// Whether this is a helper that systemd has started for one connection.
+pub fn serves_a_peer() -> bool {
+    of_peer(Some).is_some()
+}
+
 /// Looks at the process that has connected, where systemd starts a helper for each connection and
 /// makes that its standard input.
 fn of_peer<T>(look: impl FnOnce(i32) -> Option<T>) -> Option<T> {

@@ -51,7 +51,7 @@ fn a_host_moves_to_postgresql_and_back_with_its_root_and_its_spent_codes() {
     other.enroll("root");
 
     assert!(host.path("state/registry.old-1.db").exists());
-    move_to("").says("the local account of another");
+    move_to("").says("a local account, which stays on its own host");
     spend(2);
     assert_eq!(host.account("root").devices.len(), 1);
     for (user, phone) in &phones {

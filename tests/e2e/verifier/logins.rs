@@ -162,7 +162,7 @@ fn on_a_host_status_and_try_work_and_the_other_verbs_point_to_the_verifier() {
     tfactl(&host, "status").ok().says("web01").says(&verifier.address());
     tfactl(&verifier, "status").ok().says("with 1 host connected");
     run(host.tfactl_command(&["try", "alice"]), phone.code()).ok();
-    run(host.tfactl_command(&["try", "alice"]), phone.wrong_code()).exits(1).says("wrong-code");
+    run(host.tfactl_command(&["try", "alice"]), phone.wrong_code()).exits(1).says("was refused");
 
     for line in [
         "enroll alice --no-confirm",

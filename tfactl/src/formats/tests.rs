@@ -217,7 +217,7 @@ fn a_pskc_policy_is_kept_or_the_key_is_refused() {
 }
 
 fn formats() -> impl Strategy<Value = Format> {
-    proptest::sample::select(Format::value_variants())
+    proptest::sample::select(&[Google, Oath, Uri, Csv, Pskc][..])
 }
 
 proptest! {

@@ -33,7 +33,7 @@ fn an_unknown_key_in_an_action_is_placed_too() {
 fn a_top_level_key_below_a_section_is_told_where_it_belongs() {
     let listing = error("x = 1");
     let (_, keys) = listing.trim_end_matches(')').split_once("here: ").unwrap();
-    let sections = ["throttle", "template", "smtp", "store", "handler"];
+    let sections = ["throttle", "template", "smtp", "store", "verifier", "web", "handler"];
     let keys = keys.split(", ").filter(|key| !sections.contains(key));
     for key in keys.chain(["unenroled"]) {
         for section in ["[throttle]", "[smtp]", "[[handler]]"] {

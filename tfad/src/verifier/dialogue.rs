@@ -156,8 +156,8 @@ impl<'a> Dialogue<'a> {
 fn is_on_a_display(claims: &Claims) -> bool {
     // GDM names the console that its greeter runs on, but does not talk on it as login does.
     let is_a_greeter = claims.tty.trim_start_matches("/dev/").starts_with("tty");
-    // polkit's helper asks for a local user, through an agent that can also lose a long line.
-    let is_a_helper = claims.tty.is_empty() && claims.rhost.is_empty() && !claims.ruser.is_empty();
+    // polkit's helper names nothing, and asks through an agent that can also lose a long line.
+    let is_a_helper = claims.tty.is_empty();
     claims.tty.starts_with(':') || (claims.has_no_terminal && (is_a_greeter || is_a_helper))
 }
 

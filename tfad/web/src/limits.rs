@@ -135,7 +135,10 @@ mod tests {
         ] {
             let mut headers = HeaderMap::new();
             for line in lines {
-                headers.append("x-forwarded-for", line.parse().unwrap());
+                headers.append(
+                    "x-forwarded-for",
+                    hyper::header::HeaderValue::from_bytes(line.as_bytes()).unwrap(),
+                );
             }
             assert_eq!(
                 limits(Instant::now()).visitor(ip(peer), &headers),
