@@ -119,6 +119,7 @@ fn a_second_person_approves_with_their_own_passkey_and_nobody_approves_themselve
     site.rig.tfactl(&["set", "bob", "email=bob@example.org", "approver=bob"]).ok();
     let sudo = |user: &str, ruser: &str| site.rig.pam(user).service("sudo").ruser(ruser);
 
+    assert_eq!(site.rig.login("bob", "000000"), Status::AuthErr);
     let mut login = sudo("alice", "alice").begin();
     let prompt = login.prompt();
     assert!(prompt.contains("bob"), "{prompt}");
@@ -127,7 +128,9 @@ fn a_second_person_approves_with_their_own_passkey_and_nobody_approves_themselve
     let page = site.visitor.get(&link_in(mail.last()["body"].as_str().unwrap()));
     let page = page.says("<bdi>alice</bdi>").says("<bdi>sudo</bdi>").says("<bdi>bob</bdi>");
     page.approve(&bobs, &number_in(&prompt)).says("Approved");
-    assert_eq!(answer(login, "").status, Status::Success);
+    // That bob's account had a wrong code is news for bob, and not for alice.
+    let outcome = answer(login, "");
+    assert_eq!((outcome.status, outcome.messages), (Status::Success, vec![]));
     let line = site.rig.expect_log("login pass reason=approved");
     assert!(line.contains(r#"user="alice""#) && line.contains("for_user bob"), "{line}");
 

@@ -68,8 +68,9 @@ impl Checker<'_> {
         self.give_back(Cost::Failure, (failures - account.throttle.failures()) as usize);
         self.give_back(Cost::Send, if id == self.request.id() { self.sends } else { 0 });
         let facts = self.request.facts;
-        // Notices that nobody would see wait for a login that shows them.
-        if facts.one_prompt || facts.silent || facts.purpose != Purpose::Login {
+        // Notices that their owner would not see wait for a login that shows them.
+        let is_approver = id != self.request.id() && matches!(proof, Proof::Passkey { .. });
+        if is_approver || facts.one_prompt || facts.silent || facts.purpose != Purpose::Login {
             return Vec::new();
         }
         let (wrong, left) = (account.throttle.report(), account.recovery_codes_left());
